@@ -16,7 +16,7 @@ from astropy.table import Table
 from matplotlib.figure import Figure
 
 import momos
-from momos.msf.ideal import sorted_variance
+from momos.response.ideal import sorted_variance
 
 BENCHES = {
     "on-blaze": ("on-blaze", "faults.shift=12"),

@@ -162,9 +162,9 @@ def commands(bench: Bench, photons: float) -> None:
 
 def layouts(bench: Bench, photons: float) -> None:
     """Time the reading of tables as other software writes them."""
-    from momos.photons.exposure import open_exposure
-    from momos.photons.grid import HeightGrid
-    from momos.photons.histograms import histogram
+    from momos.events.exposure import open_exposure
+    from momos.events.grid import HeightGrid
+    from momos.events.histograms import histogram
 
     exptime = min(photons, LAYOUT_ROWS) / FLAT_RATE
     bench.momos("flat.h5", "simulate", "flat", "--exptime", f"{exptime:.3f}")

@@ -13,8 +13,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momos import sources
-from momos.calibration.pyreduce_adapter import preload
-from momos.calibration.wavelengths import solve_wavelengths
+from momos.calibration.wavelength.pyreduce_adapter import preload
+from momos.calibration.wavelength.solve import solve_wavelengths
 from momos.errors import CalibrationError
 from momos.instrument.instrument import Instrument
 from momos.simulation.optics import photon_rates, true_wavelengths

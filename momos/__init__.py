@@ -14,17 +14,17 @@ if TYPE_CHECKING:
     from momos.calibration.calibrate import calibrate
     from momos.calibration.calibration import Calibration
     from momos.errors import CalibrationError, MomosError, MomosWarning
-    from momos.extraction.extract import extract
-    from momos.extraction.light_curves import light_curve
-    from momos.extraction.photon_lists import photon_list
-    from momos.extraction.series import Series, extract_series
-    from momos.extraction.spectra import Spectra
     from momos.instrument import Instrument
-    from momos.io.quality import Quality
     from momos.planning.design import Design, design
+    from momos.quality import Quality
+    from momos.reduction.extract import extract
+    from momos.reduction.light_curves import light_curve
+    from momos.reduction.photon_lists import photon_list
     from momos.simulation.response import PixelResponse, pixel_response
     from momos.simulation.simulate import Simulation, simulate
     from momos.simulation.truth import Truth, read_truth
+    from momos.spectra.spectra import Spectra
+    from momos.timing.series import Series, extract_series
 
 _HOMES = {
     "Calibration": "momos.calibration.calibration",
@@ -34,17 +34,17 @@ _HOMES = {
     "MomosError": "momos.errors",
     "MomosWarning": "momos.errors",
     "PixelResponse": "momos.simulation.response",
-    "Quality": "momos.io.quality",
-    "Series": "momos.extraction.series",
+    "Quality": "momos.quality",
+    "Series": "momos.timing.series",
     "Simulation": "momos.simulation.simulate",
-    "Spectra": "momos.extraction.spectra",
+    "Spectra": "momos.spectra.spectra",
     "Truth": "momos.simulation.truth",
     "calibrate": "momos.calibration.calibrate",
     "design": "momos.planning.design",
-    "extract": "momos.extraction.extract",
-    "extract_series": "momos.extraction.series",
-    "light_curve": "momos.extraction.light_curves",
-    "photon_list": "momos.extraction.photon_lists",
+    "extract": "momos.reduction.extract",
+    "extract_series": "momos.timing.series",
+    "light_curve": "momos.reduction.light_curves",
+    "photon_list": "momos.reduction.photon_lists",
     "pixel_response": "momos.simulation.response",
     "read_truth": "momos.simulation.truth",
     "simulate": "momos.simulation.simulate",

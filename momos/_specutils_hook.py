@@ -49,14 +49,14 @@ def _is_ours(origin: str, *args: Any, **kwargs: Any) -> bool:
 
 def _read_merged(file: Any, fiber: int = 0) -> Any:
     """Read one fiber's merged spectrum from a momos spectrum file."""
-    from momos.extraction import files, spectra
+    from momos.spectra import files, spectra
 
     return spectra.merged_spectrum(files.read_merged(_path(file), fiber))
 
 
 def _read_orders(file: Any, fiber: int | None = None) -> Any:
     """Read the orders of one fiber, or of all, from a momos spectrum file."""
-    from momos.extraction.spectra import Spectra
+    from momos.spectra.spectra import Spectra
 
     spectra = Spectra.read(_path(file))
     return spectra if fiber is None else spectra.orders(fiber)

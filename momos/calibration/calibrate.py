@@ -10,7 +10,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from momos.calibration import checks, pyreduce_adapter
+from momos.calibration import checks
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
 from momos.calibration.exposures import Counted, count_exposure
 from momos.calibration.fibers import (
@@ -20,21 +20,22 @@ from momos.calibration.fibers import (
     ReusedLamp,
     calibrate_fiber,
 )
-from momos.calibration.wavelengths import check_options
+from momos.calibration.flat.fit import Flat, choose_grid
+from momos.calibration.wavelength import pyreduce_adapter
+from momos.calibration.wavelength.solve import check_options
 from momos.errors import MomosError, MomosWarning
+from momos.events.exposure import Exposure, open_exposure
+from momos.events.grid import HeightGrid
+from momos.events.pixels import pixel_map
+from momos.events.sampling import sample_heights
 from momos.instrument import Instrument, InstrumentLike
-from momos.io.atomic import PathLike, check_output
-from momos.io.formats import Provenance
-from momos.io.quality import Quality
-from momos.io.quantities import positive_value
-from momos.msf.fit import Flat, choose_grid
-from momos.msf.spread_function import SpreadFunction, join_fibers
-from momos.photons.exposure import Exposure, open_exposure
-from momos.photons.grid import HeightGrid
-from momos.photons.pixels import pixel_map
-from momos.photons.sampling import sample_heights
+from momos.parallel.workers import Progress, Workers
+from momos.quality import Quality
+from momos.response.spread_function import SpreadFunction, join_fibers
 from momos.sources.atlas import load_atlas
-from momos.workers import Progress, Workers
+from momos.storage.atomic import PathLike, check_output
+from momos.storage.formats import Provenance
+from momos.units import positive_value
 
 FITTERS = ("compiled", "paper")
 

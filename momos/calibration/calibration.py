@@ -6,15 +6,19 @@ from dataclasses import dataclass, replace
 import astropy.units as u
 import numpy as np
 
-from momos.calibration.solution import WavelengthSolution, solutions_from_hdus, solutions_to_hdus
+from momos.calibration.wavelength.solution import (
+    WavelengthSolution,
+    solutions_from_hdus,
+    solutions_to_hdus,
+)
 from momos.errors import MomosError
 from momos.instrument.instrument import Instrument, parse_toml
-from momos.io import fits as fits_io
-from momos.io.atomic import PathLike
-from momos.io.formats import Provenance
-from momos.io.quality import Quality, quality_hdu
-from momos.msf.spread_function import SpreadFunction
-from momos.msf.storage import msf_from_hdus, msf_to_hdus
+from momos.quality import Quality, quality_hdu
+from momos.response.spread_function import SpreadFunction
+from momos.response.storage import msf_from_hdus, msf_to_hdus
+from momos.storage import fits as fits_io
+from momos.storage.atomic import PathLike
+from momos.storage.formats import Provenance
 
 #: A wavelength less sure than this many pixels is flagged.
 MOST_WAVELENGTH_ERROR = 0.5

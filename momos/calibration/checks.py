@@ -3,10 +3,10 @@
 import numpy as np
 
 from momos.errors import CalibrationError
+from momos.events.exposure import Exposure
 from momos.instrument import Instrument
-from momos.msf.neighbors import local_median
-from momos.msf.sorting import Sorted
-from momos.photons.exposure import Exposure
+from momos.response.neighbors import local_median
+from momos.response.sorting import Sorted
 
 # In a spectrum of lines, more than this share of the photons stands above the local level.
 _LINE_SHARE = 0.3

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from momos.errors import MomosWarning
+from momos.events.exposure import Exposure
+from momos.events.grid import HeightGrid
+from momos.events.histograms import Histograms, histogram
+from momos.events.pixels import pixel_map
 from momos.instrument import Instrument
-from momos.io.quality import Quality
-from momos.msf.counting_losses import Clock
-from momos.msf.sorting import Sorted, sort_histograms
-from momos.msf.spread_function import SpreadFunction
-from momos.photons.exposure import Exposure
-from momos.photons.grid import HeightGrid
-from momos.photons.histograms import Histograms, histogram
-from momos.photons.pixels import pixel_map
-from momos.workers import Workers
+from momos.parallel.workers import Workers
+from momos.quality import Quality
+from momos.response.counting_losses import Clock
+from momos.response.sorting import Sorted, sort_histograms
+from momos.response.spread_function import SpreadFunction
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Counted:
 def count_exposure(
     exposure: Exposure, instrument: Instrument, resids: np.ndarray, grid: HeightGrid, **options: Any
 ) -> Counted:
-    """Histogram an exposure, with the options of `momos.photons.histograms.histogram`."""
+    """Histogram an exposure, with the options of `momos.events.histograms.histogram`."""
     flagged = pixel_map(exposure, instrument, resids).flagged
     counted = Counted(exposure, histogram(exposure, resids, grid, **options), instrument, flagged)
     loss = counted.clock.correction(np.quantile(counted.histograms.total, 0.999)) - 1

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from momos.calibration import pyreduce_adapter
 from momos.calibration.calibration import Calibration
 from momos.calibration.checks import check_same_detector
 from momos.calibration.exposures import Counted
-from momos.calibration.solution import LINE_DTYPE, WavelengthSolution
-from momos.calibration.wavelengths import solve_wavelengths
+from momos.calibration.flat.fit import Flat, fit_fiber, unfitted_fiber
+from momos.calibration.wavelength import pyreduce_adapter
+from momos.calibration.wavelength.solution import LINE_DTYPE, WavelengthSolution
+from momos.calibration.wavelength.solve import solve_wavelengths
 from momos.errors import CalibrationError
 from momos.instrument import Instrument, geometry
-from momos.msf.expectation import LEAST_VARIANCE
-from momos.msf.fit import Flat, fit_fiber, unfitted_fiber
-from momos.msf.spread_function import SpreadFunction, select_fiber
+from momos.parallel.workers import Workers
+from momos.response.expectation import LEAST_VARIANCE
+from momos.response.spread_function import SpreadFunction, select_fiber
 from momos.sources.atlas import Atlas
-from momos.workers import Workers
 
 
 @dataclass(frozen=True)

@@ -75,7 +75,7 @@ def calibrate(
     """Fit each pixel's peaks to a flat, and wavelengths to a lamp."""
     import momos
     from momos.cli.descriptions import calibration_facts
-    from momos.io.recognition import check_suffix
+    from momos.storage.recognition import check_suffix
 
     if reuse is not None:
         only_with("--flat", flat, fitter=fitter, resids=resids)
@@ -121,7 +121,7 @@ def _instrument(
 ) -> Any:
     """Apply ``--set`` to the instrument that is named, or else to the one the inputs carry."""
     from momos.calibration.calibration import Calibration
-    from momos.photons.exposure import open_exposure
+    from momos.events.exposure import open_exposure
 
     if not settings:
         return named

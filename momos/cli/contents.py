@@ -15,15 +15,15 @@ from momos.calibration.calibration import Calibration
 from momos.cli import descriptions
 from momos.cli.console import Fact
 from momos.errors import MomosError
-from momos.extraction.files import extraction_from_hdus
+from momos.events.rows import RowReader, open_hdf5
+from momos.events.table import PhotonTable, inspect_table, sample_rows
 from momos.instrument.instrument import PRESETS, Instrument
 from momos.instrument.keys import to_toml_value
-from momos.io.fits import open_fits
-from momos.io.formats import Provenance
-from momos.io.recognition import file_type, read_plain_table
-from momos.photons.rows import RowReader, open_hdf5
-from momos.photons.table import PhotonTable, inspect_table, sample_rows
 from momos.simulation.truth import read_truth
+from momos.spectra.files import extraction_from_hdus
+from momos.storage.fits import open_fits
+from momos.storage.formats import Provenance
+from momos.storage.recognition import file_type, read_plain_table
 
 
 class Contents(NamedTuple):

@@ -25,9 +25,9 @@ def demo(
     import astropy.units as u
 
     import momos
-    from momos.extraction.files import write_extraction
-    from momos.extraction.request import Request
-    from momos.workers import Workers
+    from momos.parallel.workers import Workers
+    from momos.reduction.request import Request
+    from momos.spectra.files import write_extraction
 
     folder = folder.expanduser()
     folder.mkdir(parents=True, exist_ok=True)

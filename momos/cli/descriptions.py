@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from momos.cli.console import Fact
-from momos.io.quality import Quality
+from momos.quality import Quality
 
 if TYPE_CHECKING:
     from momos.calibration.calibration import Calibration
-    from momos.extraction.extraction import Extraction
     from momos.instrument import Instrument
-    from momos.io.formats import Provenance
+    from momos.spectra.extraction import Extraction
+    from momos.storage.formats import Provenance
 
 
 def instrument_summary(instrument: Instrument) -> str:

@@ -81,8 +81,8 @@ def design(
 ) -> None:
     """Predict coverage, bleed and S/N, without drawing photons."""
     from momos.cli import tables
-    from momos.io.formats import Provenance
     from momos.planning.design import design as predict
+    from momos.storage.formats import Provenance
 
     star = given(
         temperature=temperature,

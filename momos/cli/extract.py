@@ -109,11 +109,11 @@ def extract(
     such as '5 ms' works too.
     """
     from momos.cli.products import Products
-    from momos.cli.steps import Steps
-    from momos.extraction.rebinning import Binning
-    from momos.extraction.request import Request
-    from momos.io.recognition import check_suffix
-    from momos.workers import Workers
+    from momos.parallel.workers import Workers
+    from momos.reduction.request import Request
+    from momos.reduction.steps import Steps
+    from momos.spectra.rebinning import Binning
+    from momos.storage.recognition import check_suffix
 
     outputs = [output, merged, series, light_curve, photon_list]
     if not any(outputs):

@@ -69,7 +69,7 @@ def changed_instrument(
 
 def check_outputs(outputs: Iterable[Path | None], overwrite: bool, inputs: Iterable[Any]) -> None:
     """Refuse, before any work, an output that cannot be written or that is named twice."""
-    from momos.io.atomic import check_output
+    from momos.storage.atomic import check_output
 
     inputs, seen = list(inputs), set()
     for output in filter(None, outputs):

@@ -8,16 +8,16 @@ import astropy.units as u
 
 from momos.cli import console, tables
 from momos.cli.descriptions import extraction_facts
-from momos.cli.steps import Steps
-from momos.extraction import files
-from momos.extraction.extraction import check_fiber
-from momos.extraction.light_curves import band_samples, light_curve
-from momos.extraction.photon_lists import photon_list
-from momos.extraction.rebinning import Binning
-from momos.extraction.request import Request
-from momos.extraction.series import extract_series
-from momos.io.formats import Provenance
-from momos.photons.grid import MAX_SERIES_CELLS
+from momos.events.grid import MAX_SERIES_CELLS
+from momos.reduction.light_curves import band_samples, light_curve
+from momos.reduction.photon_lists import photon_list
+from momos.reduction.request import Request
+from momos.reduction.steps import Steps
+from momos.spectra import files
+from momos.spectra.extraction import check_fiber
+from momos.spectra.rebinning import Binning
+from momos.storage.formats import Provenance
+from momos.timing.series import extract_series
 
 
 @dataclass(frozen=True)

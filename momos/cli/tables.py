@@ -6,9 +6,9 @@ from typing import Any
 
 from momos.errors import MomosError
 from momos.instrument import Instrument
-from momos.io.atomic import atomic_output
-from momos.io.fits import header_text
-from momos.io.formats import Provenance
+from momos.storage.atomic import atomic_output
+from momos.storage.fits import header_text
+from momos.storage.formats import Provenance
 
 _FORMATS = {".fits": "fits", ".ecsv": "ascii.ecsv", ".csv": "ascii.csv"}
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from momos.instrument import geometry
 from momos.instrument.instrument import BUILT_IN_FILTER, Instrument
-from momos.io.filter_curves import read_entry
+from momos.readers.filter_curves import read_entry
 
 _COLD_PEAK = 0.85
 _COLD_HALF_POWER_NM = (390.0, 775.0)

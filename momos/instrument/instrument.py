@@ -28,10 +28,10 @@ from momos.instrument.sections import (
     Telescope,
     key,
 )
-from momos.io.atomic import PathLike, atomic_output
-from momos.io.filter_curves import filter_entries, is_inline
-from momos.io.formats import FORMAT_VERSIONS, check_format_version
-from momos.io.text import read_text
+from momos.readers.filter_curves import filter_entries, is_inline
+from momos.readers.text import read_text
+from momos.storage.atomic import PathLike, atomic_output
+from momos.storage.formats import FORMAT_VERSIONS, check_format_version
 
 PRESETS = ("on-blaze", "off-blaze")
 BUILT_IN_FILTER = "cold"

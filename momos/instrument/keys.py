@@ -7,7 +7,7 @@ from typing import Any
 import astropy.units as u
 
 from momos.errors import MomosError
-from momos.io.quantities import as_quantity
+from momos.units import as_quantity
 
 #: Takes a value as the user gave it and the key's name; returns the checked value.
 Parser = Callable[[Any, str], Any]

@@ -10,13 +10,13 @@ from astropy.table import QTable
 
 from momos.errors import MomosError, MomosWarning
 from momos.instrument import Instrument, InstrumentLike, keys
-from momos.io.quantities import positive_value
 from momos.planning import layout
 from momos.planning.forecast import Forecast
 from momos.simulation.illumination import as_sky
 from momos.simulation.optics import photon_rates
 from momos.sources.bands import check_band
 from momos.sources.base import Sky, as_source, under_sky
+from momos.units import positive_value
 
 
 @dataclass(frozen=True, eq=False)

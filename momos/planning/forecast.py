@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from momos.instrument import Instrument, filters, geometry
-from momos.msf import ideal
 from momos.planning.layout import edge_wavelengths
+from momos.response import ideal
 
 _ROUNDS, _STEPS = 2, 30
 

@@ -6,7 +6,7 @@ from astropy.constants import c
 from astropy.table import QTable
 
 from momos.instrument import Instrument, filters, geometry
-from momos.msf import ideal
+from momos.response import ideal
 
 # The range of detector.resolving_power, finely enough to interpolate in.
 _RESOLVING_POWERS = np.geomspace(1, 1000, 200)

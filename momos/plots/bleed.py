@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from momos.calibration.calibration import Calibration
 from momos.calibration.exposures import exposure_clock
 from momos.errors import MomosError
-from momos.extraction.counts import sort_exposure
-from momos.msf import model
-from momos.msf.expectation import LEAST_VARIANCE
 from momos.plots import style
 from momos.plots.spectra import Orders
 from momos.plots.subjects import Photons
 from momos.plots.view import View
+from momos.reduction.counts import sort_exposure
+from momos.response import model
+from momos.response.expectation import LEAST_VARIANCE
 
 
 def draw(figure: Figure, photons: Photons, view: View) -> str:

@@ -10,11 +10,11 @@ import astropy.units as u
 from matplotlib.figure import Figure
 
 from momos.errors import MomosError
-from momos.extraction.extraction import check_fiber
-from momos.io.atomic import PathLike, atomic_output, check_output
 from momos.plots import bleed, lines, maps, optics, phases, pixels, response, series, spectra, style
 from momos.plots.subjects import Subject, read_subject
 from momos.plots.view import View
+from momos.spectra.extraction import check_fiber
+from momos.storage.atomic import PathLike, atomic_output, check_output
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "tif", "tiff", "webp")
 DOTS_PER_INCH = 130

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from momos.calibration.calibration import Calibration
-from momos.calibration.solution import WavelengthSolution
+from momos.calibration.wavelength.solution import WavelengthSolution
 from momos.plots import style
 from momos.plots.spectra import Orders
 from momos.plots.view import View

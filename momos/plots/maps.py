@@ -5,11 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
+from momos.calibration import measures
 from momos.calibration.calibration import Calibration
-from momos.io.quality import Quality
-from momos.plots import measures, style
+from momos.plots import style
 from momos.plots.spectra import ALL_FLAGGED
 from momos.plots.view import View
+from momos.quality import Quality
 
 # Per cent. Less bleed than this is drawn as this.
 _LEAST_BLEED = 1e-4

@@ -6,13 +6,13 @@ from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
 from momos.calibration.calibration import Calibration
+from momos.events.grid import HeightGrid
 from momos.instrument.geometry import HC
-from momos.msf import model
-from momos.photons.grid import HeightGrid
 from momos.plots import style
 from momos.plots.spectra import ALL_FLAGGED
 from momos.plots.subjects import Photons
 from momos.plots.view import View
+from momos.response import model
 
 #: More columns than this are averaged, so that the screen drops no pixel with a lamp line.
 _MOST_COLUMNS = 1024

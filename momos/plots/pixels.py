@@ -4,17 +4,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from momos.calibration import measures
 from momos.calibration.calibration import Calibration
-from momos.io.quality import Quality
-from momos.msf import model, paper_route
-from momos.msf.pixel_fits import Fitter, PixelFits, Prior
-from momos.msf.spread_function import SpreadFunction
-from momos.photons.grid import HeightGrid
-from momos.plots import measures, style
+from momos.calibration.flat import paper_route
+from momos.calibration.flat.pixel_fits import Fitter, PixelFits, Prior
+from momos.events.grid import HeightGrid
+from momos.parallel.workers import Workers
+from momos.plots import style
 from momos.plots.phases import filled_bins
 from momos.plots.subjects import Photons
 from momos.plots.view import View
-from momos.workers import Workers
+from momos.quality import Quality
+from momos.response import model
+from momos.response.spread_function import SpreadFunction
 
 # A prior so narrow that a fit moves the amplitudes alone.
 _PINNED = 1e-12 * np.eye(model.SHAPE_SIZE)

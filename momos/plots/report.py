@@ -10,14 +10,15 @@ from xml.etree.ElementTree import Element, tostring
 import numpy as np
 from matplotlib.figure import Figure
 
+from momos.calibration import measures
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
-from momos.io.atomic import PathLike, atomic_output, check_output
-from momos.io.quality import MEANINGS
-from momos.plots import lines, maps, measures, phases, pixels, spectra
+from momos.calibration.verdict import Finding, Grade, examine
+from momos.plots import lines, maps, phases, pixels, spectra
 from momos.plots.figures import make_figure
 from momos.plots.subjects import Subject
-from momos.plots.verdict import Finding, Grade, examine
 from momos.plots.view import View
+from momos.quality import MEANINGS
+from momos.storage.atomic import PathLike, atomic_output, check_output
 
 _DOTS_PER_INCH = 100
 _STYLE = """

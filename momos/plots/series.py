@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 
-from momos.extraction.series import Series
 from momos.plots import style
 from momos.plots.spectra import ALL_FLAGGED
 from momos.plots.view import View
+from momos.timing.series import Series
 
 #: Bins are joined beyond these, so that each one shows.
 _MOST_COLUMNS, _MOST_ROWS, _MOST_POINTS = 500, 150, 2000

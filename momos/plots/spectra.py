@@ -9,12 +9,12 @@ from matplotlib.figure import Figure
 
 from momos.calibration.calibration import Calibration
 from momos.errors import MomosError
-from momos.extraction.extraction import COUNT_UNIT, FLUX_UNIT, RATE_UNIT, Extraction
-from momos.extraction.merging import Merged
 from momos.plots import style
 from momos.plots.subjects import Extracted
 from momos.plots.view import View
 from momos.simulation.truth import Truth
+from momos.spectra.extraction import COUNT_UNIT, FLUX_UNIT, RATE_UNIT, Extraction
+from momos.spectra.merging import Merged
 
 ALL_FLAGGED = "Every sample here is flagged"
 #: Residuals past this many σ are drawn large, or a ghost would be lost among thousands.

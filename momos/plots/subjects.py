@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from momos.calibration.calibration import Calibration, as_calibration
+from momos.calibration.flat.fit import choose_grid
 from momos.errors import MomosError
-from momos.extraction import files
-from momos.extraction.extraction import Extraction
-from momos.extraction.merging import Merged, merge
-from momos.extraction.series import Series
+from momos.events.exposure import Exposure, open_exposure
+from momos.events.grid import HeightGrid
+from momos.events.histograms import Histograms, histogram
+from momos.events.pixels import pixel_map
+from momos.events.sampling import sample_heights
 from momos.instrument.instrument import PRESETS, Instrument
-from momos.io.fits import open_fits
-from momos.io.recognition import file_type, read_plain_table
-from momos.msf.fit import choose_grid
-from momos.photons.exposure import Exposure, open_exposure
-from momos.photons.grid import HeightGrid
-from momos.photons.histograms import Histograms, histogram
-from momos.photons.pixels import pixel_map
-from momos.photons.sampling import sample_heights
 from momos.plots.view import View
+from momos.spectra import files
+from momos.spectra.extraction import Extraction
+from momos.spectra.merging import Merged, merge
+from momos.storage.fits import open_fits
+from momos.storage.recognition import file_type, read_plain_table
+from momos.timing.series import Series
 
 _LIGHT_CURVE_COLUMNS = {"time", "exposure", "counts", "error"}
 
@@ -175,7 +175,7 @@ def _from_slow_object(source: Any) -> Subject:
 
     from specutils import Spectrum
 
-    from momos.extraction.spectra import Spectra, as_extraction
+    from momos.spectra.spectra import Spectra, as_extraction
 
     if isinstance(source, Spectra):
         return Subject("spectrum", Extracted(as_extraction(source)))

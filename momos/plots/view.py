@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from momos.errors import MomosError
-from momos.extraction.request import interval
+from momos.reduction.request import interval
 from momos.simulation.truth import Truth, read_truth
 
 

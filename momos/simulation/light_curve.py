@@ -10,11 +10,11 @@ import astropy.units as u
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
-from momos.io import labels
-from momos.io.atomic import PathLike
-from momos.io.curves import undo_logarithm
-from momos.io.quantities import as_quantity
-from momos.io.tables import read_table
+from momos.readers import labels
+from momos.readers.curves import undo_logarithm
+from momos.readers.tables import read_table
+from momos.storage.atomic import PathLike
+from momos.units import as_quantity
 
 MAX_POINTS = 10_000_000
 _FORMS = "a (time, factor) pair, a table with those columns, or a text file of one"

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from momos.errors import MomosError
 from momos.instrument import geometry
 from momos.instrument.instrument import Instrument, InstrumentLike
-from momos.io.quantities import as_quantity
 from momos.simulation import optics
 from momos.simulation.detector import make_array
+from momos.units import as_quantity
 
 _REACH_SIGMAS = 6
 _REACH_TAILS = 8

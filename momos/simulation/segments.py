@@ -12,13 +12,13 @@ from pathlib import Path
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
+from momos.events.writing import TableHeader, write_table
 from momos.instrument.instrument import Instrument
-from momos.io.formats import Provenance
-from momos.photons.writing import TableHeader, write_table
+from momos.parallel.workers import Workers
 from momos.simulation.drawing import FiberSegment, draw_block, resids
 from momos.simulation.illumination import Light
 from momos.simulation.truth import make_truth, store_truth
-from momos.workers import Workers
+from momos.storage.formats import Provenance
 
 #: The whole seconds that a 32-bit count of microseconds holds, and the length of each file beyond.
 CLOCK_SECONDS, SEGMENT_SECONDS = 4294, 3600

@@ -11,15 +11,15 @@ import astropy.units as u
 from momos.errors import MomosError
 from momos.instrument import keys
 from momos.instrument.instrument import Instrument, InstrumentLike
-from momos.io.atomic import PathLike, atomic_outputs, check_output
-from momos.io.formats import Provenance
-from momos.io.quantities import positive_value
+from momos.parallel.workers import Progress, Workers
 from momos.simulation import segments
 from momos.simulation.drawing import draw_bursts, exposure_key
 from momos.simulation.illumination import Light, as_sky, as_sources, illuminate
 from momos.simulation.light_curve import as_light_curves
 from momos.simulation.truth import Truth, make_truth
-from momos.workers import Progress, Workers
+from momos.storage.atomic import PathLike, atomic_outputs, check_output
+from momos.storage.formats import Provenance
+from momos.units import positive_value
 
 MIN_EXPTIME, MAX_EXPTIME = 1e-6, 1e6
 MAX_BURSTS = 1e6

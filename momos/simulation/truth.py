@@ -13,10 +13,10 @@ import numpy as np
 from momos.errors import MomosError
 from momos.instrument import geometry
 from momos.instrument.instrument import Instrument, parse_toml
-from momos.io.formats import check_format_version
 from momos.simulation.detector import make_array
 from momos.simulation.illumination import Light
 from momos.simulation.optics import true_wavelengths
+from momos.storage.formats import check_format_version
 
 _ARRAYS = ("wave", "counts", "center", "sigma", "dead", "hot", "bursts")
 

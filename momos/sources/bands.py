@@ -5,7 +5,7 @@ import astropy.units as u
 import numpy as np
 
 from momos.errors import MomosError
-from momos.io.settling import warn
+from momos.readers.settling import warn
 from momos.sources.cells import centers
 from momos.sources.packaged import packaged_columns
 from momos.sources.samples import SampledSpectrum

@@ -7,7 +7,7 @@ from urllib.error import HTTPError
 from astropy.utils import data
 
 from momos.errors import MomosError
-from momos.io.fits_curves import load_fits
+from momos.readers.fits_curves import load_fits
 
 
 def fetch_fits(url: str, remedy: str) -> Path:

@@ -5,8 +5,8 @@ import re
 import astropy.units as u
 import numpy as np
 
-from momos.io.curves import Curve
-from momos.io.fits_curves import PHOENIX_LAYOUT, SKYCALC_RADIANCE
+from momos.readers.curves import Curve
+from momos.readers.fits_curves import PHOENIX_LAYOUT, SKYCALC_RADIANCE
 
 _ESO_FLUX = u.Unit(1e-16 * u.erg / u.s / u.cm**2 / u.AA)
 

@@ -12,15 +12,15 @@ import astropy.units as u
 
 from momos.errors import MomosError
 from momos.instrument import keys
-from momos.io import labels
-from momos.io.atomic import PathLike
-from momos.io.curves import Curve, read_curve
-from momos.io.fits_curves import PHOENIX_LAYOUT, PHOENIX_WAVELENGTHS, load_fits, phoenix_curve
-from momos.io.settling import warn
+from momos.readers import labels
+from momos.readers.curves import Curve, read_curve
+from momos.readers.fits_curves import PHOENIX_LAYOUT, PHOENIX_WAVELENGTHS, load_fits, phoenix_curve
+from momos.readers.settling import warn
 from momos.sources.base import Source
 from momos.sources.downloads import fetch_fits
 from momos.sources.spectra import to_photons
 from momos.sources.stars import Placement
+from momos.storage.atomic import PathLike
 
 _URL = "https://phoenix.astro.physik.uni-goettingen.de/data/v2.0/HiResFITS/"
 _URL_VARIABLE = "MOMOS_PHOENIX_URL"

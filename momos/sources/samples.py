@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from momos.io.settling import warn
+from momos.readers.settling import warn
 from momos.sources.cells import integrate
 
 #: A step this many times wider than those around it is a gap.

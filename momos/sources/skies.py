@@ -8,17 +8,17 @@ import numpy as np
 
 from momos.errors import MomosError
 from momos.instrument import keys
-from momos.io import labels
-from momos.io.atomic import PathLike
-from momos.io.columns import matching
-from momos.io.curves import read_curve
-from momos.io.filter_curves import FilterCurve, read_filter
-from momos.io.settling import warn
+from momos.readers import labels
+from momos.readers.columns import matching
+from momos.readers.curves import read_curve
+from momos.readers.filter_curves import FilterCurve, read_filter
+from momos.readers.settling import warn
 from momos.sources import airglow, atmosphere
 from momos.sources import skycalc as live
 from momos.sources.base import Sky
 from momos.sources.cells import centers, integrate
 from momos.sources.spectra import read_spectrum
+from momos.storage.atomic import PathLike
 
 DEFAULT_AIRMASS = 1.2
 DEFAULT_PWV_MM = 3.5

@@ -7,10 +7,10 @@ import astropy.units as u
 import numpy as np
 
 from momos.errors import MomosError
-from momos.io import labels
-from momos.io.curves import Curve, read_curve
-from momos.io.medium import vacuum_to_air
-from momos.io.settling import apply_options, ascending_samples, assume_usual
+from momos.medium import vacuum_to_air
+from momos.readers import labels
+from momos.readers.curves import Curve, read_curve
+from momos.readers.settling import apply_options, ascending_samples, assume_usual
 from momos.sources.layouts import recognise_layout
 from momos.sources.samples import SampledSpectrum, find_gaps
 

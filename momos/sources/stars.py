@@ -11,12 +11,12 @@ from momos.errors import MomosError
 from momos.instrument import keys
 from momos.instrument.filters import lit_range_nm
 from momos.instrument.instrument import Instrument
-from momos.io.quantities import as_quantity, positive_value
-from momos.io.settling import warn
+from momos.readers.settling import warn
 from momos.sources.bands import check_band, magnitude_of
 from momos.sources.base import Source, effective_area, fiber_area
 from momos.sources.samples import SampledSpectrum
 from momos.sources.spectra import read_spectrum
+from momos.units import as_quantity, positive_value
 
 #: A model with no scaling given is this bright: about 150 counts/s a pixel on the presets.
 DEFAULT_MAGNITUDE = 12.0

@@ -147,7 +147,7 @@ def test_bad_rows_are_counted_and_reported(momos):
 
 @pytest.mark.parametrize("line", WRITERS)
 def test_an_output_is_refused_before_the_work(momos, line, monkeypatch):
-    monkeypatch.setattr("momos.workers.Workers.map_tasks", None)
+    monkeypatch.setattr("momos.parallel.workers.Workers.map_tasks", None)
     Path("old.fits").write_text("precious")
     Path("folder.fits").mkdir()
     assert "--overwrite" in momos.refuses(line.format("old.fits"))

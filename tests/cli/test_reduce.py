@@ -153,7 +153,7 @@ def test_paths_with_spaces_accents_and_brackets(momos):
     ],
 )
 def test_extract_refuses_before_any_work(momos, arguments, named, monkeypatch):
-    monkeypatch.setattr("momos.extraction.request.Request.sort", None)
+    monkeypatch.setattr("momos.reduction.request.Request.sort", None)
     assert named in momos.refuses(f"{STAR} {arguments}")
 
 

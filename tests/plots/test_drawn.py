@@ -8,8 +8,8 @@ import pytest
 
 import momos
 from momos.instrument.geometry import FWHM_PER_SIGMA, HC
-from momos.msf import ideal
 from momos.plots import plot
+from momos.response import ideal
 from momos.simulation.detector import make_array
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import momos
-from momos.io.formats import Provenance
-from momos.msf import model
-from momos.msf.spread_function import select_fiber
 from momos.plots import report, write_report
+from momos.response import model
+from momos.response.spread_function import select_fiber
+from momos.storage.formats import Provenance
 
 
 @pytest.fixture

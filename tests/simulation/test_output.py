@@ -15,11 +15,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from momos.errors import MomosError
-from momos.io.formats import Provenance
-from momos.photons.rows import ROW
-from momos.photons.writing import CHUNK_ROWS, TableHeader, write_table
+from momos.events.rows import ROW
+from momos.events.writing import CHUNK_ROWS, TableHeader, write_table
+from momos.parallel.workers import Workers
 from momos.simulation.simulate import simulate
-from momos.workers import Workers
+from momos.storage.formats import Provenance
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits")
 PREAMBLE = """

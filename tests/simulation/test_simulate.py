@@ -9,9 +9,9 @@ import tables
 
 from momos import sources
 from momos.errors import MomosError, MomosWarning
+from momos.events.exposure import open_exposure
 from momos.instrument import Instrument
 from momos.instrument.instrument import parse_toml
-from momos.photons.exposure import open_exposure
 from momos.simulation import drawing
 from momos.simulation.simulate import simulate
 from momos.simulation.truth import read_truth

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from momos.errors import MomosError, MomosWarning
+from momos.readers.line_lists import species_name
 from momos.sources import lamp
 from momos.sources.atlas import BUILT_IN, load_atlas
-from momos.sources.line_lists import species_name
 
 MERCURY_AIR = np.array([404.6565, 435.8335, 546.0750, 576.9610, 579.0670])
 MERCURY_VACUUM = np.array([404.7708, 435.9560, 546.2268, 577.1210, 579.2276])

@@ -8,7 +8,7 @@ from specutils import Spectrum
 
 from momos.errors import MomosError, MomosWarning
 from momos.instrument.filters import cold_filter, transmission
-from momos.io.filter_curves import filter_entries
+from momos.readers.filter_curves import filter_entries
 
 NM = np.array([300.0, 500, 700, 900])
 PASSED = np.array([-0.01, 0.8, 0.4, 0])

@@ -8,7 +8,7 @@ from astropy.io import fits
 from specutils import Spectrum
 
 from momos.errors import MomosError, MomosWarning
-from momos.io.medium import vacuum_to_air
+from momos.medium import vacuum_to_air
 from momos.simulation.optics import photon_rates
 from momos.sources import sky, spectrum
 from momos.sources.spectra import read_spectrum

@@ -1,0 +1,1 @@
+"""Fitting the response of every pixel to a flat."""

@@ -1,0 +1,173 @@
+"""Fitting chosen pixels of one array with the compiled kernel."""
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from momos._ext import mixture
+from momos.parallel.workers import Workers
+from momos.response import goodness, model
+from momos.response.model import SHAPE_SIZE, TAIL
+
+_PIXELS_A_TASK = 128
+#           gain slope curve cubic width width_slope tail tail_length
+_LOWER = np.array([0, -3, -3, -5, -9, -4, 0, np.log(0.8)])
+_UPPER = np.array([12, 4, 3, 5, 0, 4, 0.7, np.log(20)])
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A Gaussian belief about shapes: a mean for each pixel or for all, and one covariance."""
+
+    mean: np.ndarray
+    covariance: np.ndarray
+
+    def at(self, pixels: np.ndarray) -> np.ndarray:
+        """Return the mean for each of these pixels."""
+        return self.mean[pixels] if self.mean.ndim == 2 else np.tile(self.mean, (len(pixels), 1))
+
+    def distance(self, pixels: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        """Return the χ² of shapes under the prior."""
+        offset = shape - self.at(pixels)
+        return np.sum(offset @ np.linalg.inv(self.covariance) * offset, axis=1)
+
+
+@dataclass
+class PixelFits:
+    """Fits to some pixels. The score and information are the data's, about the shape alone."""
+
+    pixels: np.ndarray
+    parameters: np.ndarray
+    expected: np.ndarray
+    deviance: np.ndarray
+    score: np.ndarray
+    information: np.ndarray
+
+    @property
+    def shape(self) -> np.ndarray:
+        """The shape parameters, (pixel, parameter)."""
+        return self.parameters[:, :SHAPE_SIZE]
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        """The photons in each order, (pixel, order)."""
+        return self.parameters[:, SHAPE_SIZE:-1]
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each order's share of its pixel's photons."""
+        return self.amplitudes / np.maximum(self.amplitudes.sum(axis=1, keepdims=True), 1e-9)
+
+    @property
+    def background(self) -> np.ndarray:
+        """The photons that belong to no peak."""
+        return self.parameters[:, -1]
+
+    def unlikeness(self, shares: np.ndarray) -> np.ndarray:
+        """Return how far the fits' shares are from these: twice the squared Hellinger distance."""
+        return np.sum((np.sqrt(self.shares) - np.sqrt(shares)) ** 2, axis=1)
+
+    def select(self, rows: np.ndarray) -> "PixelFits":
+        """Return some of the fits."""
+        return PixelFits(*(array[rows] for array in self._arrays()))
+
+    def update(self, other: "PixelFits") -> None:
+        """Take over other fits to some of these pixels."""
+        rows = np.searchsorted(self.pixels, other.pixels)
+        for mine, theirs in zip(self._arrays(), other._arrays(), strict=True):
+            mine[rows] = theirs
+
+    @classmethod
+    def join(cls, parts: list["PixelFits"]) -> "PixelFits":
+        """Put fits end to end."""
+        return cls(*map(np.concatenate, zip(*(part._arrays() for part in parts), strict=True)))
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [getattr(self, field.name) for field in dataclasses.fields(self)]
+
+
+@dataclass
+class Fitter:
+    """One array's flat histograms (pixel, bin), with its ``u`` and the bins to fit."""
+
+    counts: np.ndarray
+    energy: np.ndarray
+    window: np.ndarray
+    workers: Workers
+    with_tail: bool = True
+    with_background: bool = True
+    threshold: int = 0
+
+    @property
+    def bins(self) -> int:
+        """The number of bins in a histogram."""
+        return self.counts.shape[1]
+
+    @property
+    def orders(self) -> int:
+        """The number of orders."""
+        return self.energy.shape[1]
+
+    @property
+    def bounds(self) -> np.ndarray:
+        """The lowest and highest value of each parameter."""
+        lower = np.concatenate([_LOWER, np.zeros(self.orders + 1)])
+        upper = np.concatenate([_UPPER, np.full(self.orders + 1, np.inf)])
+        upper[TAIL] *= self.with_tail
+        upper[-1] = np.inf if self.with_background else 0
+        return np.stack([lower, upper])
+
+    def start(self, pixels: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        """Complete shapes to whole parameters, giving each order the photons nearest to it."""
+        classes = model.classes(shape, self.energy[pixels], self.window[pixels], self.bins)
+        amplitudes = model.class_sums(self.counts[pixels], classes, self.orders)
+        return np.column_stack([shape, amplitudes, 0.5 + 0.002 * amplitudes.sum(axis=1)])
+
+    def fit(
+        self, pixels: np.ndarray, start: np.ndarray, prior: Prior, iterations: int = 40
+    ) -> PixelFits:
+        """Fit pixels from their starting parameters."""
+        mean, precision, bounds = prior.at(pixels), np.linalg.inv(prior.covariance), self.bounds
+
+        def fit_part(first: int) -> PixelFits:
+            rows = slice(first, first + _PIXELS_A_TASK)
+            part = pixels[rows]
+            parameters, expected, deviance, score, information = mixture.fit(
+                self.counts[part].astype(float),
+                self.window[part],
+                self.energy[part],
+                np.ascontiguousarray(start[rows]),
+                mean[rows],
+                precision,
+                bounds,
+                iterations,
+            )
+            about_shape = _marginalize(score, information, parameters[:, SHAPE_SIZE:] > 0)
+            return PixelFits(part, parameters, expected, deviance, *about_shape)
+
+        if len(pixels) <= _PIXELS_A_TASK:
+            return fit_part(0)
+        firsts = range(0, len(pixels), _PIXELS_A_TASK)
+        return PixelFits.join(list(self.workers.map_threads(fit_part, firsts)))
+
+    def goodness(self, fits: PixelFits) -> goodness.Goodness:
+        """Judge fits against their histograms."""
+        used = model.inside(self.window[fits.pixels], self.bins)
+        return goodness.measure(self.counts[fits.pixels], fits.expected, used, self.orders + 3)
+
+
+def _marginalize(
+    score: np.ndarray, information: np.ndarray, free: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Allow for the amplitudes being unknown, but for those held at zero."""
+    shape, rest = slice(SHAPE_SIZE), slice(SHAPE_SIZE, None)
+    cross = information[:, rest, shape] * free[:, :, np.newaxis]
+    nuisance = information[:, rest, rest] * (free[:, :, np.newaxis] & free[:, np.newaxis, :])
+    diagonal = np.arange(free.shape[1])
+    nuisance[:, diagonal, diagonal] = nuisance[:, diagonal, diagonal] * (1 + 1e-9) + 1e-14
+    leverage = np.linalg.solve(nuisance, cross).transpose(0, 2, 1)
+    return (
+        score[:, shape] - (leverage @ score[:, rest, np.newaxis])[:, :, 0],
+        information[:, shape, shape] - leverage @ cross,
+    )

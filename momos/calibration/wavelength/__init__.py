@@ -1,0 +1,1 @@
+"""Solving the wavelengths from a lamp."""

@@ -1,0 +1,136 @@
+"""The smooth correction to the design's geometry, its degree and its uncertainty.
+
+Many models are fitted at once: each degree, with bends of several sizes, and several floors under
+the lines' errors. The likeliest degree gives the curve. All of them, weighted by their evidence,
+give its uncertainty, which so includes the bends that the lines are too few to rule out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from momos.calibration.wavelength.measuring import Lines
+
+MAX_DEGREE = 7
+_FLOORS = 0.004 * 1.7 ** np.arange(10)  # in line widths σ
+_BEND_SIZES = (0.15, 1.0, 6.0)  # pixels
+_FREE = 300.0  # pixels
+#: Prior odds of each degree from 1. The design's own curve is exact for a mere shift or stretch.
+_DEGREE_ODDS = np.array([0.7, 0.12, 0.12, 0.025, 0.025, 0.005, 0.005])
+#: The share of lines that are as good as their errors, three times worse, and pulled by a blend.
+_KINDS = np.array([0.88, 0.08, 0.04])
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Legendre coefficients in pixels, with their covariance, and the lines' part in them.
+
+    `floor` is the error in pixels that the lines show beyond their own. `trusted` is false
+    for outliers. `evidence` is the log likelihood of the lines, over all models.
+    """
+
+    correction: np.ndarray
+    covariance: np.ndarray
+    pixels: int
+    degree: int
+    floor: float
+    trusted: np.ndarray
+    evidence: float
+
+    def place(self, position: np.ndarray) -> np.ndarray:
+        """Return where the design puts the light that falls at some positions."""
+        return position + _basis(position, self.pixels) @ self.correction
+
+    def uncertainty(self, position: np.ndarray) -> np.ndarray:
+        """Return the 1σ uncertainty of `place`."""
+        basis = _basis(position, self.pixels)
+        return np.sqrt(np.sum((basis @ self.covariance) * basis, axis=1))
+
+
+@dataclass(frozen=True)
+class _Errors:
+    """The variance of each kind of line, (kind, model, line), and the density of chance ones."""
+
+    variance: np.ndarray
+    chance: np.ndarray
+
+    def judge(self, residual: np.ndarray, softening: float = 1) -> tuple[np.ndarray, ...]:
+        """Return each residual's likelihood, the weight it merits, and its odds of a mistake."""
+        kinds = np.exp(-0.5 * residual**2 / (softening * self.variance))
+        kinds *= _KINDS[:, None, None] / np.sqrt(2 * np.pi * self.variance)
+        total = kinds.sum(axis=0) + self.chance
+        return total, (kinds / self.variance).sum(axis=0) / total, (kinds[2] + self.chance) / total
+
+
+def fit_curve(lines: Lines, start: np.ndarray, pixels: int, degree: int | None = None) -> Curve:
+    """Fit the lines' places in the design against their positions, resisting outliers.
+
+    `start` holds their places on a first curve.
+    """
+    position, sigma = lines.peaks.position, np.median(lines.peaks.sigma)
+    degrees, priors, floors, log_odds = _models(degree)
+    own = lines.peaks.error**2 + (floors[:, None] * sigma) ** 2
+    errors = _Errors(np.stack([own, 9 * own, 9 * own + (0.7 * sigma) ** 2]), lines.chance)
+    fits, covariances, evidence, mistaken = _fit(
+        _basis(position, pixels), lines.place - position, lines.place - start, errors, priors
+    )
+    evidence += log_odds
+    averaged = np.isfinite(evidence)
+    total = float(np.logaddexp.reduce(evidence))
+    belief = np.exp(evidence - total)
+    if degree is None:
+        degree = int(np.argmax(np.bincount(degrees, belief)))
+        chosen = np.where(degrees == degree, belief, 0)
+    else:
+        likeliest = floors[np.argmax(belief)]
+        chosen = (~averaged & (floors == likeliest)).astype(float)
+    chosen /= chosen.sum()
+    correction = chosen @ fits
+    apart = fits - correction
+    covariance = np.tensordot(belief, covariances, 1) + (apart.T * belief) @ apart
+    floor, trusted = float(belief @ floors * sigma), chosen @ mistaken < 0.5
+    return Curve(correction, covariance, pixels, degree, floor, trusted, total)
+
+
+def _basis(position: np.ndarray, pixels: int) -> np.ndarray:
+    return legendre.legvander(2 * position / pixels - 1, MAX_DEGREE)
+
+
+def _models(fixed: int | None) -> tuple[np.ndarray, ...]:
+    """Return each model's degree, prior σ of its terms, floor and prior log odds."""
+    terms = np.arange(MAX_DEGREE + 1)
+    shapes = []
+    for degree, odds in enumerate(_DEGREE_ODDS, start=1):
+        for size in _BEND_SIZES:
+            prior = np.where(terms < 2, _FREE, size * 0.5 ** np.maximum(terms - 3, 0))
+            shapes.append((degree, np.where(terms <= degree, prior, 1e-9), np.log(odds)))
+    if fixed is not None:
+        shapes.append((fixed, np.where(terms <= fixed, _FREE, 1e-9), -np.inf))
+    degrees, priors, log_odds = (
+        np.repeat(column, len(_FLOORS), axis=0) for column in zip(*shapes, strict=True)
+    )
+    return degrees, priors, np.tile(_FLOORS, len(shapes)), log_odds
+
+
+def _fit(
+    basis: np.ndarray, target: np.ndarray, first: np.ndarray, errors: _Errors, priors: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Fit every model by reweighted least squares, from the residuals `first`.
+
+    Returns coefficients, covariances, log evidence, and each line's chance of being mistaken.
+    """
+    terms = basis.shape[1]
+    products = (basis[:, :, None] * basis[:, None]).reshape(len(basis), -1)
+    scales = priors[:, :, None] * priors[:, None]
+    residual = first
+    for softening in (30, 10, 3, 1, 1, 1, 1):
+        _, weight, _ = errors.judge(residual, softening)
+        normal = (weight @ products).reshape(-1, terms, terms) * scales + np.eye(terms)
+        covariances = np.linalg.inv(normal) * scales
+        fits = (covariances @ ((weight * target) @ basis)[..., None])[..., 0]
+        residual = target - fits @ basis.T
+    likelihood, _, mistaken = errors.judge(residual)
+    evidence = np.log(likelihood).sum(axis=1)
+    evidence -= 0.5 * (np.linalg.slogdet(normal)[1] + np.sum((fits / priors) ** 2, axis=1))
+    return fits, covariances, evidence, mistaken

@@ -1,0 +1,128 @@
+"""The last look at a wavelength solution: what to refuse, and what to warn of."""
+
+import numpy as np
+
+from momos.calibration.wavelength.matching import Match
+from momos.calibration.wavelength.seams import Seam
+from momos.calibration.wavelength.solution import WavelengthSolution
+from momos.calibration.wavelength.verdict import explained_share
+from momos.errors import CalibrationError
+from momos.instrument.instrument import Instrument
+
+#: The stated limits of the search, in pixels and as a share.
+_USUAL_SHIFT = 105
+_USUAL_SCALE = 0.021
+#: Errors in pixels that earn a warning or a refusal; in line widths σ where those are wider.
+_WARN_ABOVE = 0.15
+_REFUSE_ABOVE = 0.5
+_LONG_EXTRAPOLATION = 0.25
+
+
+def review(
+    solution: WavelengthSolution, match: Match, lit: np.ndarray, instrument: Instrument
+) -> tuple[str, ...]:
+    """Return the notes on a solution, or raise `CalibrationError` if it is too poor to use."""
+    unit = max(1.0, float(np.median(match.peaks.sigma)))
+    _refuse_scatter(solution, unit)
+    _refuse_uncertain(solution, lit, unit)
+    notes = [
+        _extrapolation(solution, lit, unit),
+        _order_offsets(solution, unit),
+        _unexplained(solution, match, instrument),
+        _misalignment(solution, instrument),
+    ]
+    return tuple(note for note in notes if note)
+
+
+def review_seam(seam: Seam | None, match: Match) -> tuple[str, ...]:
+    """Refuse a curve that fails in part of the array, or return a note if it only may."""
+    if seam is None:
+        return ()
+    ends = np.array([seam.start, seam.stop])
+    start, stop = match.pixels - ends[::-1] if match.reversed else ends
+    where = f"The lamp's lines in pixels {start:.0f} to {stop:.0f} do not follow the others' curve"
+    check = "a gap or misplaced pixels in the beam map or the resIDs"
+    if seam.certain:
+        raise CalibrationError(f"{where}. The likely cause is the wrong instrument, or {check}.")
+    return (
+        f"{where}. Unless the atlas lacks them, wavelengths there are wrong: look for {check}.",
+    )
+
+
+def _refuse_scatter(solution: WavelengthSolution, unit: float) -> None:
+    if solution.rms > _REFUSE_ABOVE * unit:
+        raise CalibrationError(
+            f"The lamp's lines lie {solution.rms:.2f} pixel RMS from the best curve, of degree "
+            f"{solution.degree}. If you set the degree, raise it; if not, check the instrument, "
+            "and that the atlas is precise and not a mix of air and vacuum wavelengths."
+        )
+
+
+def _refuse_uncertain(solution: WavelengthSolution, lit: np.ndarray, unit: float) -> None:
+    typical = np.sqrt(np.mean(solution.uncertainty[lit] ** 2))
+    if typical > _REFUSE_ABOVE * unit:
+        position = solution.lines["position"][solution.lines["used"]]
+        raise CalibrationError(
+            f"Too few lines: the {len(position)} used, between pixels {position.min():.0f} and "
+            f"{position.max():.0f}, leave a curve of degree {solution.degree} uncertain by "
+            f"{typical:.1f} pixel RMS. Expose the lamp for longer or use one with more lines; "
+            "if you set the degree, leave it out."
+        )
+
+
+def _extrapolation(solution: WavelengthSolution, lit: np.ndarray, unit: float) -> str | None:
+    beyond, poor = lit & solution.extrapolated, lit & (solution.uncertainty > _WARN_ABOVE * unit)
+    remedy = "A longer exposure, or a lamp with more lines, would help."
+    if np.any(poor & ~beyond):
+        return (
+            f"The wavelengths are uncertain by up to {solution.uncertainty[lit].max():.2f} pixel, "
+            f"and are extrapolated over {beyond.sum()} pixels. {remedy}"
+        )
+    if poor.any() or beyond.sum() > _LONG_EXTRAPOLATION * lit.sum():
+        first, last = np.flatnonzero(~solution.extrapolated)[[0, -1]]
+        return (
+            f"The wavelengths are extrapolated outside pixels {first} to {last}, where no lamp "
+            f"line was matched, and uncertain there by up to "
+            f"{solution.uncertainty[beyond].max():.2f} pixel. {remedy}"
+        )
+    return None
+
+
+def _order_offsets(solution: WavelengthSolution, unit: float) -> str | None:
+    """Name the orders whose lines stand to one side of the curve that all are meant to share."""
+    found = []
+    for order in np.unique(solution.lines["order"]):
+        residual = solution.lines["residual"][solution.lines["order"] == order]
+        middle = np.median(residual)
+        error = 1.9 * np.median(np.abs(residual - middle)) / np.sqrt(len(residual))
+        if len(residual) >= 5 and abs(middle) > max(_WARN_ABOVE * unit, 5 * error):
+            found.append(f"{middle:+.2f} pixel in order {order}")
+    if not found:
+        return None
+    return (
+        f"The orders do not share one curve: the lines are off by {', '.join(found)}. The "
+        "wavelengths' stated uncertainty leaves that out. Check the atlas and the camera's colour."
+    )
+
+
+def _unexplained(solution: WavelengthSolution, match: Match, instrument: Instrument) -> str | None:
+    rows = match.peaks.row
+    unmatched = (np.bincount(rows) >= 8) & (np.bincount(rows, match.matched) == 0)
+    share = explained_share(match)
+    if share >= 0.5 and not unmatched.any():
+        return None
+    orders = ", ".join(map(str, instrument.orders[np.flatnonzero(unmatched)]))
+    none = f", and none of those in order {orders}" if orders else ""
+    return (
+        f"The atlas {solution.atlas} holds {share:.0%} of the lamp's bright lines{none}. "
+        "Check that it is the lamp's own."
+    )
+
+
+def _misalignment(solution: WavelengthSolution, instrument: Instrument) -> str | None:
+    if abs(solution.shift) <= _USUAL_SHIFT and abs(solution.scale - 1) <= _USUAL_SCALE:
+        return None
+    return (
+        f"The spectrum lies {solution.shift:+.0f} pixels from where {instrument.name} puts it and "
+        f"is {solution.scale:.3f} times as long. Check that this is the right instrument."
+    )

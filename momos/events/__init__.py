@@ -1,0 +1,1 @@
+"""Photons after the instrument: their tables, good times and histograms."""

@@ -1,0 +1,156 @@
+"""An exposure: one photon table, or several that reduce as one."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from momos.errors import MomosError, MomosWarning
+from momos.events.table import PhotonTable, inspect_table
+from momos.instrument import Instrument
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """Photon tables on one time axis, of seconds from `start`. No file is held open.
+
+    Attributes
+    ----------
+    tables : tuple of PhotonTable
+        The files, in order of time.
+    offsets : tuple of float
+        Seconds from `start` to the start of each file.
+    start : float
+        Unix time at which the first file starts.
+    """
+
+    tables: tuple[PhotonTable, ...]
+    offsets: tuple[float, ...]
+    start: float
+
+    @property
+    def paths(self) -> tuple[Path, ...]:
+        """The files, in order of time."""
+        return tuple(table.path for table in self.tables)
+
+    @property
+    def name(self) -> str:
+        """The files, in a few words for a message."""
+        others = len(self.tables) - 1
+        return f"{self.paths[0]}" + (f" (and {others} more)" if others else "")
+
+    @property
+    def rows(self) -> int:
+        """The number of rows in all files."""
+        return sum(table.rows for table in self.tables)
+
+    @property
+    def exptime(self) -> float:
+        """Seconds of exposure, summed over the files."""
+        return sum(table.exptime for table in self.tables)
+
+    @property
+    def span(self) -> float:
+        """Seconds from the first file's start to the last one's end."""
+        pairs = zip(self.offsets, self.tables, strict=True)
+        return max(offset + table.exptime for offset, table in pairs)
+
+    @property
+    def dead_time(self) -> float | None:
+        """The dead time in seconds, if a file gives it."""
+        return next((t.dead_time for t in self.tables if t.dead_time is not None), None)
+
+    @property
+    def instrument(self) -> Instrument | None:
+        """The nominal instrument, if a file carries it."""
+        return next((t.instrument for t in self.tables if t.instrument is not None), None)
+
+
+def open_exposure(source: Any) -> Exposure:
+    """Check the photon tables of an exposure, and place them in time.
+
+    Parameters
+    ----------
+    source : path, object with ``paths``, list of these, or Exposure
+        The files, in any order.
+    """
+    if isinstance(source, Exposure):
+        return source
+    paths = _list_paths(source)
+    if not paths:
+        raise MomosError("No photon table was given. Give at least one file.")
+    tables = [inspect_table(path) for path in paths]
+    _check_distinct(tables)
+    _check_one_instrument(tables)
+    exposure = _place(tables)
+    if not exposure.rows:
+        raise MomosError(
+            f"{exposure.name} is empty: its table has no photons. Check that light reached the "
+            "detector, or expose for longer."
+        )
+    return exposure
+
+
+def _list_paths(source: Any) -> list[Path]:
+    if hasattr(source, "paths"):
+        return _list_paths(source.paths)
+    if isinstance(source, str | bytes | os.PathLike):
+        return [Path(os.fsdecode(source)).expanduser()]
+    if isinstance(source, Iterable) and getattr(source, "ndim", None) != 0:
+        return [path for item in source for path in _list_paths(item)]
+    raise MomosError(f"A photon table is given by its path, not by {type(source).__name__}.")
+
+
+def _check_distinct(tables: list[PhotonTable]) -> None:
+    files: set[object] = set()
+    contents: dict[object, PhotonTable] = {}
+    for table in tables:
+        status = table.path.stat()
+        # Some network file systems give every file the inode 0.
+        identity = (status.st_dev, status.st_ino or table.path.resolve())
+        if identity in files:
+            raise MomosError(
+                f"{table.path} is given twice, which would count its photons twice. "
+                "Give each file once."
+            )
+        files.add(identity)
+        original = contents.setdefault((table.rows, table.start, table.checksum), table)
+        if table.rows and original is not table:
+            warnings.warn(
+                f"{table.path} seems to be a copy of {original.path}. If so, its photons count "
+                "twice and the errors come out too small.",
+                MomosWarning,
+                stacklevel=3,
+            )
+
+
+def _check_one_instrument(tables: list[PhotonTable]) -> None:
+    designs = [(t.path, _design(t.instrument)) for t in tables if t.instrument is not None]
+    dead_times = [(t.path, round(t.dead_time, 9)) for t in tables if t.dead_time is not None]
+    for what, values in (("designs", designs), ("dead times", dead_times)):
+        for path, value in values[1:]:
+            if value != values[0][1]:
+                raise MomosError(
+                    f"{values[0][0]} and {path} come from different instruments: their {what} "
+                    "differ. Reduce them separately."
+                )
+
+
+def _design(instrument: Instrument) -> str:
+    return instrument.replace({"name": "any"}).to_toml()
+
+
+def _place(tables: list[PhotonTable]) -> Exposure:
+    """Order files by UNIXSTR. Those without it follow the rest, end to end, as given."""
+    start = min((table.start for table in tables if table.start is not None), default=0.0)
+    # Unix times are good to a few tenths of a microsecond in a float.
+    placed = [(round(t.start - start, 6), t) for t in tables if t.start is not None]
+    placed.sort(key=lambda pair: pair[0])
+    for table in tables:
+        if table.start is None:
+            end = max((offset + other.exptime for offset, other in placed), default=0.0)
+            placed.append((end, table))
+    offsets, ordered = zip(*placed, strict=True)
+    return Exposure(ordered, offsets, start)

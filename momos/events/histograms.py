@@ -1,0 +1,187 @@
+"""Histograms of pulse height for every pixel of an exposure, without its cosmic-ray bursts."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from momos.errors import MomosError, MomosWarning
+from momos.events.exposure import Exposure
+from momos.events.grid import MAX_HISTOGRAM_CELLS, HeightGrid, TimeBins
+from momos.events.passes import Counter, Survey
+from momos.events.rows import UINT32_MAX
+from momos.events.table import TICKS_PER_SECOND, PhotonTable
+from momos.events.tally import Binning, Tally
+from momos.events.timing import TimeRange, check_clock, select_windows
+from momos.parallel.workers import Workers
+
+#: Rounding and the tails of bursts put rows this many ticks past the end without any fault.
+LATE_TICKS = 2000
+
+
+@dataclass(frozen=True)
+class Histograms:
+    """The photons of an exposure, counted.
+
+    Attributes
+    ----------
+    counts : ndarray of int64
+        Photons by (fiber, pixel, bin of height).
+    total : ndarray of int64
+        Every kept trigger by (fiber, pixel), with those that are off the grid or NaN.
+    live_time : float
+        Seconds observed in the time range, less bursts.
+    bursts : ndarray
+        The start and end in seconds of each burst taken out, (n, 2).
+    nan_rows, unknown_rows : int
+        Rows whose phase is not finite, and rows whose resID is no pixel's.
+    series : ndarray of uint32, optional
+        Photons by (time, fiber, class, pixel), if there were time bins.
+    series_live_time : ndarray, optional
+        The live time of each time bin.
+    """
+
+    counts: np.ndarray
+    total: np.ndarray
+    live_time: float
+    bursts: np.ndarray
+    nan_rows: int
+    unknown_rows: int
+    series: np.ndarray | None = None
+    series_live_time: np.ndarray | None = None
+
+
+def histogram(
+    exposure: Exposure,
+    resids: np.ndarray,
+    grid: HeightGrid,
+    *,
+    time_range: TimeRange | None = None,
+    reject_bursts: bool = True,
+    time_bins: TimeBins | None = None,
+    workers: Workers | None = None,
+) -> Histograms:
+    """Count an exposure's photons by pixel and pulse height.
+
+    The tables are read once. Blocks that hold a burst are read again, to take its photons out.
+
+    Parameters
+    ----------
+    exposure : Exposure
+        The photon tables.
+    resids : ndarray
+        The resID of each (fiber, pixel).
+    grid : HeightGrid
+        The bins of height.
+    time_range : (float, float), optional
+        Count from the first of these seconds after the exposure's start, until the second.
+    reject_bursts : bool
+        Whether to take out cosmic-ray bursts.
+    time_bins : TimeBins, optional
+        Also count a series in time.
+    workers : Workers, optional
+        Where the work runs. The result does not depend on it.
+    """
+    binning = Binning(np.ascontiguousarray(resids, np.uint32), grid, time_bins)
+    _check_binning(exposure, binning)
+    windows = select_windows(exposure, time_range)
+    counter = Counter(binning, workers or Workers(), exposure)
+    surveys = counter.survey(windows, reject_bursts)
+    _check_rows(exposure, surveys)
+    counter.take_out_bursts(surveys)
+    return _collect(exposure, binning, counter.tally, surveys)
+
+
+def _check_binning(exposure: Exposure, binning: Binning) -> None:
+    shape = (*binning.resids.shape, binning.grid.bins)
+    if binning.resids.size * binning.grid.bins > MAX_HISTOGRAM_CELLS:
+        raise MomosError(
+            f"Histograms of {binning.resids.size:,} pixels in {binning.grid.bins:,} bins are past "
+            f"the limit of {MAX_HISTOGRAM_CELLS:,} counters. Reduce fewer fibers at a time."
+        )
+    if binning.time_bins is not None:
+        if binning.time_bins.classes.shape != shape:
+            raise ValueError(f"The time bins' classes must have the shape {shape}.")
+        for table in exposure.tables:
+            check_clock(table)
+
+
+def _check_rows(exposure: Exposure, surveys: list[Survey]) -> None:
+    notes = np.concatenate([survey.notes for survey in surveys])
+    rows = sum(survey.window.table.rows for survey in surveys)
+    unknown, weighted = int(notes["unknown"].sum()), int(notes["weighted"].sum())
+    if unknown and unknown == rows:
+        raise MomosError(
+            f"No resID in {exposure.name} belongs to a known pixel. It may come from another "
+            "detector; check the calibration, the beam map or --resids."
+        )
+    if unknown:
+        _warn(
+            f"{unknown:,} of the {rows:,} rows in {exposure.name} have an unknown resID, and are "
+            "left out. If that is many, check the beam map or --resids."
+        )
+    if weighted:
+        _warn(
+            f"{weighted:,} rows in {exposure.name} have a weight other than 1. Weights are "
+            "ignored: each row counts as one photon."
+        )
+    for survey in surveys:
+        if len(survey.notes):
+            _check_times(survey.window.table, int(survey.notes["last"].max()))
+
+
+def _check_times(table: PhotonTable, last: int) -> None:
+    seconds = f"{last / TICKS_PER_SECOND:g} s"
+    if table.wraps:
+        _warn(f"{table.path} lasts longer than its 32-bit clock, so bursts cannot be found in it.")
+    elif last > table.ticks + LATE_TICKS:
+        _warn(
+            f"{table.path} has photons as late as {seconds}, after its EXPTIME of "
+            f"{table.exptime:g} s. They are counted at the end of the exposure."
+        )
+    # By chance, a gap of 30 mean intervals has odds of 1e-13. Our own EXPTIME needs no check.
+    elif table.instrument is None and last < table.ticks * (0.95 - 30 / table.rows):
+        _warn(
+            f"The photons in {table.path} stop at {seconds}, but its EXPTIME is "
+            f"{table.exptime:g} s. If the exposure was cut short, or its times are not in "
+            "microseconds, rates and the dead-time correction will be too low."
+        )
+
+
+def _collect(
+    exposure: Exposure, binning: Binning, tally: Tally, surveys: list[Survey]
+) -> Histograms:
+    counts = tally.counts.reshape(*binning.resids.shape, -1)
+    bursts = np.concatenate([survey.window.seconds(survey.bursts) for survey in surveys])
+    result = Histograms(
+        counts=counts,
+        total=counts.sum(axis=-1) + tally.strays.sum(axis=-1).reshape(binning.resids.shape),
+        live_time=sum(survey.live_time((-np.inf, np.inf)).item() for survey in surveys),
+        bursts=bursts[np.argsort(bursts[:, 0], kind="stable")],
+        nan_rows=int(tally.strays[:, 1].sum()),
+        unknown_rows=sum(int(survey.notes["unknown"].sum()) for survey in surveys),
+    )
+    if result.nan_rows and result.nan_rows == result.total.sum():
+        raise MomosError(
+            f"The phases in {exposure.name} are all NaN or infinite. Check the program that "
+            "wrote it."
+        )
+    if result.nan_rows:
+        _warn(
+            f"{result.nan_rows:,} rows in {exposure.name} have a phase that is NaN or infinite, "
+            "and are left out."
+        )
+    if binning.time_bins is None:
+        return result
+    if result.total.max() > UINT32_MAX:
+        raise MomosError(
+            f"A pixel has over {UINT32_MAX:,} photons, more than a time series can count. "
+            "Use a shorter time range."
+        )
+    live_time = sum(survey.live_time(binning.time_bins.edges_s) for survey in surveys)
+    return dataclasses.replace(result, series=tally.series, series_live_time=np.asarray(live_time))
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, MomosWarning, stacklevel=4)

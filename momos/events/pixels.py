@@ -1,0 +1,172 @@
+"""Which resID is which pixel, and which pixels the beam map says not to use."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from momos.errors import MomosError
+from momos.events.exposure import Exposure
+from momos.events.rows import UINT32_MAX, open_hdf5
+from momos.instrument import Instrument
+from momos.instrument.sections import MAX_FIBERS, MAX_PIXELS
+
+#: Stands for the resID of a pixel that has no resonator.
+NO_RESONATOR = -1
+MAP_REMEDY = "Give each pixel's resID with --resids, or check --instrument."
+
+
+@dataclass(frozen=True)
+class PixelMap:
+    """The pixels of an instrument, in arrays of shape (fiber, pixel).
+
+    Attributes
+    ----------
+    resids : ndarray of uint32
+        The resID of each pixel, all different.
+    flagged : ndarray of bool
+        Whether the pixel is flagged in a beam map, or has no resonator.
+    """
+
+    resids: np.ndarray
+    flagged: np.ndarray
+
+
+def pixel_map(exposure: Exposure, instrument: Instrument, resids: Any = None) -> PixelMap:
+    """Find the pixels' resIDs and flags.
+
+    Parameters
+    ----------
+    exposure : Exposure
+        The files whose beam maps are read. A pixel flagged in any of them is flagged.
+    instrument : Instrument
+        Gives the numbers of fibers and pixels.
+    resids : path or array, optional
+        The resIDs, to use in place of the beam map's.
+    """
+    fibers, _, pixels = instrument.shape
+    if resids is None:
+        return _from_beam_maps(exposure.paths, (fibers, pixels))
+    given = _from_list(resids, (fibers, pixels))
+    flagged = given.flagged.copy()
+    for path in exposure.paths:
+        flagged |= _flags_by_resid(path, given)
+    return PixelMap(given.resids, flagged)
+
+
+def _from_beam_maps(paths: tuple[Path, ...], shape: tuple[int, int]) -> PixelMap:
+    maps = {path: _from_beam_map(path, shape) for path in paths}
+    first = maps[paths[0]]
+    for path, other in maps.items():
+        if not np.array_equal(other.resids, first.resids):
+            raise MomosError(
+                f"{paths[0]} and {path} have different beam maps. Reduce them separately, or "
+                "give each pixel's resID with --resids."
+            )
+    return PixelMap(first.resids, np.any([each.flagged for each in maps.values()], axis=0))
+
+
+def _from_beam_map(path: Path, shape: tuple[int, int]) -> PixelMap:
+    beam_map = _read_beam_map(path)
+    if beam_map is None:
+        raise MomosError(f"{path} has no usable /beammap/map. {MAP_REMEDY}")
+    resids, flagged = (_arrange(values, shape) for values in beam_map)
+    if resids is None or flagged is None:
+        raise MomosError(
+            f"The beam map in {path} is {_dimensions(beam_map[0].shape)}, but the instrument has "
+            f"{shape[1]} pixels and {shape[0]} fiber(s). {MAP_REMEDY}"
+        )
+    return _checked(resids, flagged, f"the beam map of {path}")
+
+
+def _from_list(source: Any, shape: tuple[int, int]) -> PixelMap:
+    if isinstance(source, str | os.PathLike):
+        from momos.readers.tables import read_numbers
+
+        origin, values = os.fspath(source), np.asarray(read_numbers(source))
+    else:
+        origin, values = "resids", np.asarray(source)
+        if values.shape == shape:
+            values = values.T
+    resids = _arrange(values, shape) if values.dtype.kind in "uif" else None
+    if resids is None:
+        raise MomosError(
+            f"{origin} holds {_dimensions(values.shape)} values, but the instrument has "
+            f"{shape[1]} pixels and {shape[0]} fiber(s). Give a number for each pixel, in one "
+            "column for each fiber or in one long column, or check --instrument."
+        )
+    return _checked(resids, np.zeros(shape, bool), origin)
+
+
+def _read_beam_map(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the resIDs as stored, and whether each is flagged."""
+    with open_hdf5(path) as file:
+        resids, flags = (_read_array(file.get(f"beammap/{name}")) for name in ("map", "flag"))
+    if resids is None:
+        return None
+    if flags is None:
+        return resids, np.zeros(resids.shape, bool)
+    if flags.squeeze().shape != resids.squeeze().shape:
+        raise MomosError(
+            f"In {path}, /beammap/flag is {_dimensions(flags.shape)} but /beammap/map is "
+            f"{_dimensions(resids.shape)}. Write one flag for each resID."
+        )
+    return resids, flags.reshape(resids.shape) != 0
+
+
+def _read_array(node: Any) -> np.ndarray | None:
+    usable = isinstance(node, h5py.Dataset) and node.ndim > 0 and node.dtype.kind in "buif"
+    return node[()] if usable and node.size <= MAX_FIBERS * MAX_PIXELS else None
+
+
+def _flags_by_resid(path: Path, given: PixelMap) -> np.ndarray:
+    """Return the beam map's flags for the given resIDs, unless it maps another camera."""
+    beam_map = _read_beam_map(path)
+    if beam_map is not None:
+        resids, flagged = beam_map
+        fits = resids.size == given.resids.size or given.resids.shape[1] in resids.shape
+        if fits and np.isin(given.resids, resids).mean() > 0.5:
+            return np.isin(given.resids, np.setdiff1d(resids[flagged], resids[~flagged]))
+    return np.zeros_like(given.flagged)
+
+
+def _arrange(values: np.ndarray, shape: tuple[int, int]) -> np.ndarray | None:
+    """Return (fiber, pixel) from (pixel, fiber), from its transpose, or from one long column."""
+    values = values.squeeze()
+    if values.shape == shape[::-1]:
+        return values.T
+    return values.reshape(shape) if values.shape in (shape, (shape[0] * shape[1],)) else None
+
+
+def _checked(values: np.ndarray, flagged: np.ndarray, origin: str) -> PixelMap:
+    values = values.astype(float)
+    valid = (values >= 0) & (values <= UINT32_MAX) & (values == np.floor(values))
+    wrong = ~valid & ~flagged & (values != NO_RESONATOR)
+    if wrong.any():
+        raise MomosError(
+            f"There is a resID of {values[wrong][0]:.12g} in {origin}. Give whole numbers from 0 "
+            f"to {UINT32_MAX}, or {NO_RESONATOR} for a pixel with no resonator."
+        )
+    # Flagged pixels often share one placeholder.
+    absent = ~valid | (flagged & _repeated(values))
+    repeated = values[~absent][_repeated(values[~absent])]
+    if repeated.size:
+        raise MomosError(
+            f"resID {repeated[0]:.0f} belongs to more than one pixel in {origin}, so their photons "
+            f"cannot be told apart. Give each pixel its own, or {NO_RESONATOR}, with --resids."
+        )
+    spare = np.setdiff1d(UINT32_MAX - 1 - np.arange(values.size), values[valid])
+    values[absent] = spare[: absent.sum()]
+    return PixelMap(values.astype(np.uint32, order="C"), np.ascontiguousarray(flagged | absent))
+
+
+def _repeated(values: np.ndarray) -> np.ndarray:
+    unique, counts = np.unique(values, return_counts=True)
+    return np.isin(values, unique[counts > 1])
+
+
+def _dimensions(shape: tuple[int, ...]) -> str:
+    return " x ".join(map(str, shape or (1,)))

@@ -1,0 +1,217 @@
+"""Counting blocks of rows into counters that threads share, or that a worker sends back."""
+
+import threading
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+
+import numpy as np
+
+from momos._ext import histogram as kernels
+from momos.events.grid import HeightGrid, TimeBins
+from momos.events.rows import as_words
+from momos.events.table import PhotonTable
+from momos.events.timing import Window, to_ticks
+
+#: What is noted of each block: rows of unknown resID, rows of weight other than 1, and its times.
+BLOCK_NOTES = np.dtype([(name, np.int64) for name in ("unknown", "weighted", "first", "last")])
+
+#: The places in a flattened array that may not be zero, and their values.
+Packed = tuple[slice | np.ndarray, np.ndarray]
+_Guarded = tuple[AbstractContextManager, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Binning:
+    """The pixels and bins to count in."""
+
+    resids: np.ndarray
+    grid: HeightGrid
+    time_bins: TimeBins | None
+
+
+@dataclass(frozen=True)
+class Task:
+    """Some blocks of one table to count.
+
+    Attributes
+    ----------
+    window : Window
+        The table, and the times wanted.
+    blocks : ndarray
+        The numbers of the blocks.
+    bursts : ndarray, optional
+        Intervals of ticks, (n, 2). If given, the photons in them are taken out of the counts.
+    """
+
+    window: Window
+    blocks: np.ndarray
+    bursts: np.ndarray | None = None
+
+
+class Hits:
+    """How many pixels fired in each slot of one table's time, up to 65535."""
+
+    #: Slots are 64 microseconds long, or longer where there would be more than this many.
+    MAX_SLOTS = 2**24
+    MIN_SHIFT = 6
+    #: Threads that share counters fight over the cache, so each has a copy, up to these in all.
+    MAX_COPIED_SLOTS = 2**25
+
+    def __init__(self, ticks: int) -> None:
+        self.shift = max(self.MIN_SHIFT, ((ticks - 1) // self.MAX_SLOTS).bit_length())
+        self.counts = np.zeros(((ticks - 1) >> self.shift) + 1, np.uint16)
+        self._copies: list[_Guarded] = [(threading.Lock(), self.counts)]
+        self._copy_of_thread: dict[int, _Guarded] = {}
+        self._lock = threading.Lock()
+
+    def add(self, rows: np.ndarray, pixels: np.ndarray, pixel_count: int) -> None:
+        """Count a block of rows, from any thread. They reach `counts` with `gather`."""
+        lock, counts = self._own_copy()
+        with lock:
+            kernels.add_hits(rows, pixels, pixel_count, self.shift, counts)
+
+    def gather(self) -> None:
+        """Bring all threads' hits into `counts`, once every block is counted."""
+        while len(self._copies) > 1:
+            self.merge((slice(None), self._copies.pop()[1]))
+        self._copy_of_thread.clear()
+
+    def _own_copy(self) -> _Guarded:
+        with self._lock:
+            thread, known = threading.get_ident(), len(self._copy_of_thread)
+            if thread not in self._copy_of_thread:
+                if 0 < known < self.MAX_COPIED_SLOTS // len(self.counts):
+                    self._copies.append((threading.Lock(), np.zeros_like(self.counts)))
+                self._copy_of_thread[thread] = self._copies[known % len(self._copies)]
+            return self._copy_of_thread[thread]
+
+    def merge(self, part: Packed) -> None:
+        """Add the hits of other blocks of the table."""
+        where, values = part
+        self.counts[where] += np.minimum(values, np.iinfo(np.uint16).max - self.counts[where])
+
+
+def new_hits(table: PhotonTable, wanted: bool) -> Hits | None:
+    """Return empty hits for a table, if they are wanted and its times mean anything."""
+    return Hits(table.ticks) if wanted and not table.wraps else None
+
+
+class Tally:
+    """Counters that any number of threads add to, so that memory does not grow with threads.
+
+    Attributes
+    ----------
+    counts : ndarray of int64
+        Photons by (pixel, bin of height).
+    strays : ndarray of int64
+        For each pixel, the heights off the grid, and those that are not finite.
+    series : ndarray of uint32
+        Counts by (time, fiber, class, pixel); empty without time bins.
+    """
+
+    def __init__(self, binning: Binning) -> None:
+        self._binning = binning
+        self._index = kernels.PixelIndex(binning.resids.ravel())
+        self._counts_lock, self._series_lock = threading.Lock(), threading.Lock()
+        self.counts = np.zeros((binning.resids.size, binning.grid.bins), np.int64)
+        self.strays = np.zeros((binning.resids.size, 2), np.int64)
+        time_bins = binning.time_bins
+        self.series = np.zeros(time_bins.series_shape if time_bins else 0, np.uint32)
+
+    @property
+    def counters(self) -> tuple[np.ndarray, ...]:
+        """All the arrays that add up."""
+        return self.counts, self.strays, self.series
+
+    def count(self, task: Task, hits: Hits | None) -> np.ndarray:
+        """Count the blocks of a task, and return the `BLOCK_NOTES` of each."""
+        window = task.window
+        amount, limits = 1, None if window.is_whole else window.limits
+        if task.bursts is not None:
+            amount, limits = -1, window.for_kernel(task.bursts.ravel())
+        edges, series = self._series_within(window)
+        notes = np.empty(len(task.blocks), BLOCK_NOTES)
+        with window.table.open() as reader:
+            for place, number in enumerate(task.blocks.tolist()):
+                rows = as_words(reader.block(number))
+                pixels, notes[place] = self._index.locate(rows)
+                if hits is not None:
+                    hits.add(rows, pixels, len(self.counts))
+                if limits is not None:
+                    kernels.select_times(rows, pixels, limits)
+                self._add(rows, pixels, edges, series, amount)
+        return notes
+
+    def merge(self, part: "Part") -> None:
+        """Add what a worker counted."""
+        for total, (where, values) in zip(self.counters, part.counters, strict=True):
+            _signed(total).reshape(-1)[where] += values
+
+    def _series_within(self, window: Window) -> tuple[np.ndarray, np.ndarray]:
+        """Return the edges, in ticks, and the counters of the time bins that overlap a table."""
+        if self._binning.time_bins is None:
+            return np.empty(0, np.int64), self.series
+        edges = to_ticks(self._binning.time_bins.edges_s, window.offset)
+        first = max(int(np.searchsorted(edges, 0, "right")) - 1, 0)
+        stop = int(np.searchsorted(edges, window.table.ticks))
+        return window.for_kernel(edges[first : stop + 1]), self.series[first:stop]
+
+    def _add(
+        self,
+        rows: np.ndarray,
+        pixels: np.ndarray,
+        edges: np.ndarray,
+        series: np.ndarray,
+        amount: int,
+    ) -> None:
+        step, time_bins = self._binning.grid.step, self._binning.time_bins
+        with self._counts_lock:
+            kernels.add_heights(rows, pixels, step, self.counts, self.strays, amount)
+        if time_bins is not None and len(series):
+            classes = time_bins.classes.reshape(len(self.counts), -1)
+            with self._series_lock:
+                kernels.add_series(rows, pixels, step, classes, edges, series, amount)
+
+
+@dataclass(frozen=True)
+class Part:
+    """What a worker counted for one task, packed for the journey."""
+
+    counters: list[Packed]
+    hits: Packed | None
+    notes: np.ndarray
+
+
+def count_apart(binning: Binning, with_hits: bool, task: Task) -> Part:
+    """Count a task into counters of its own. Run twice, it gives the same and harms nothing."""
+    tally = Tally(binning)
+    hits = new_hits(task.window.table, with_hits)
+    notes = tally.count(task, hits)
+    return Part(
+        [_narrow(_pack(_signed(array))) for array in tally.counters],
+        _pack(hits.counts) if hits else None,
+        notes,
+    )
+
+
+def _signed(array: np.ndarray) -> np.ndarray:
+    """View counters as signed, since taking out bursts leaves a worker's own below zero."""
+    return array.view(f"i{array.itemsize}")
+
+
+def _narrow(packed: Packed) -> Packed:
+    where, values = packed
+    largest = int(abs(values).max(initial=0))
+    return where, values.astype(np.min_scalar_type(-largest - 1))
+
+
+def _pack(array: np.ndarray) -> Packed:
+    """Keep the stretch that is not zero, or only its non-zero cells if they are few."""
+    values = array.reshape(-1)
+    used = values != 0
+    if not used.any():
+        return slice(0, 0), values[:0].copy()
+    stretch = slice(int(used.argmax()), len(used) - int(used[::-1].argmax()))
+    if 8 * np.count_nonzero(used) < stretch.stop - stretch.start:
+        return np.flatnonzero(used), values[used]
+    return stretch, values[stretch].copy()

@@ -1,1 +1,0 @@
-"""Spectra, and what is done with them."""

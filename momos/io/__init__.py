@@ -1,1 +1,0 @@
-"""What all files share: tolerant reading, atomic writing, format versions and provenance."""

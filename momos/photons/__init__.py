@@ -1,1 +1,0 @@
-"""Photon tables: reading, writing, selecting and histogramming."""

@@ -1,0 +1,297 @@
+"""One reader for every text table, as people and spreadsheets save them."""
+
+import re
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from momos.errors import MomosError, MomosWarning
+from momos.readers import numbers
+from momos.readers.delimiters import BLANKS, find_delimiter, split_cells, split_header
+from momos.readers.labels import names_a_column, parse_unit
+from momos.readers.text import read_text
+from momos.storage.atomic import PathLike
+
+#: A hash starts a comment, unless it starts one of a spreadsheet's error values.
+_HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
+_COMMENT = re.compile(rf'\s*"?(?:{_HASH}|!|%|//|\\)+')
+_PLAIN_FORMS = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {
+    ord("\N{MINUS SIGN}"): ord("-"),
+    ord("\N{NARROW NO-BREAK SPACE}"): ord(" "),
+}
+_RULE = re.compile(r"""[\s,;|"'=+_-]*""")
+_MEASURED = re.compile(r"\d{3,}[.,]\d+")
+_SAMPLE_ROWS = 200
+_LARGEST = 1e100
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """The cells of a text file, with the line of each row for messages."""
+
+    path: PathLike
+    #: Each column's heading, with its unit; empty where the file has no header.
+    labels: list[str]
+    rows: list[list[str]]
+    line_numbers: list[int]
+    #: The comments and titles.
+    notes: str
+    delimiter: str
+
+    @cached_property
+    def numeric_columns(self) -> list[int]:
+        """The columns that hold numbers."""
+        return _numeric_columns(self.rows)
+
+    def cells(self, column: int) -> list[str]:
+        """Return a column as text."""
+        return [row[column] for row in self.rows]
+
+    def numbers(self, column: int, cells: list[str] | None = None) -> np.ndarray:
+        """Return a column, or `cells` cleaned from it, with NaN where a value is missing."""
+        cells = self.cells(column) if cells is None else cells
+        values = self._parse(cells, column)
+        if np.any(huge := np.isfinite(values) & (np.abs(values) > _LARGEST)):
+            row = int(np.argmax(huge))
+            raise self.error(row, f"{cells[row]} is too large to be real. Write nan for no value.")
+        return values
+
+    def _parse(self, cells: list[str], column: int) -> np.ndarray:
+        mark = self._decimal_mark(cells)
+        if mark == ".":
+            try:
+                return np.array(cells, dtype=float)
+            except ValueError:
+                pass
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            try:
+                values[row] = numbers.parse_number(cell, mark)
+            except ValueError:
+                cause = f"{cell!r} in column {column + 1} is not a number"
+                if numbers.looks_like_number(cell):
+                    cause += f" with the decimal mark {mark!r} that the others have"
+                raise self.error(row, f"{cause}. Correct it or remove the line.") from None
+        return values
+
+    def error(self, row: int, cause: str) -> MomosError:
+        """Return an error that names a row's line."""
+        return MomosError(f"{self.path}, line {self.line_numbers[row]}: {cause}")
+
+    def _decimal_mark(self, cells: list[str]) -> str:
+        """Decide by the column, then by the whole file, whether 1,234 is near one or not."""
+        with_commas = any("," in cell for cell in cells)
+        if not with_commas and self.delimiter != ";":
+            return "."
+        marks = numbers.decimal_marks(cells) or self._marks_in_file
+        if len(marks) == 1:
+            return next(iter(marks))
+        doubtful = [row for row, cell in enumerate(cells) if numbers.could_be_either(cell)]
+        if doubtful and not marks and not with_commas:
+            warnings.warn(
+                f"{self.path}, line {self.line_numbers[doubtful[0]]}: the point in "
+                f"{cells[doubtful[0]]} is taken as decimal, though between semicolons it may mark "
+                "thousands. If it does, save the file without thousands marks.",
+                MomosWarning,
+                stacklevel=2,
+            )
+        if marks or not with_commas:
+            return "," if sum("," in c for c in cells) > sum("." in c for c in cells) else "."
+        if self.delimiter == ";" or not doubtful:
+            return ","
+        raise self.error(
+            doubtful[0],
+            f"the mark in {cells[doubtful[0]]} could be decimal or for thousands. "
+            "Write the numbers with decimal points and no thousands marks.",
+        )
+
+    @cached_property
+    def _marks_in_file(self) -> set[str]:
+        return numbers.decimal_marks(cell for row in self.rows for cell in row)
+
+
+def read_table(path: PathLike) -> TextTable:
+    """Read a table with any delimiter, under any title, comments and header."""
+    text = read_text(path).translate(_PLAIN_FORMS)
+    if text.startswith("# %ECSV"):
+        return _read_ecsv(path, text)
+    lines = [_Line(*pair) for pair in enumerate(text.split("\n"), 1)]
+    lines = [line for line in lines if not _RULE.fullmatch(line.text)]
+    body = [_without_remark(line) for line in lines if not _COMMENT.match(line.text)]
+    delimiter = find_delimiter([line.text for line in body])
+    rows = [split_cells(line.text, delimiter) for line in body]
+    first, last = _data_range(path, rows)
+    above = [line.text for line in lines if line.number < body[first].number]
+    heading = [row for row in rows[:first][-2:] if not any(map(numbers.looks_like_number, row))]
+    kept = [index for index in range(first, last) if rows[index] not in heading]
+    rows, line_numbers = [rows[i] for i in kept], [body[i].number for i in kept]
+    labels = _find_labels(above, delimiter, rows)
+    table = TextTable(path, labels, rows, line_numbers, "\n".join(above), delimiter)
+    _even_out(table)
+    if not table.numeric_columns:
+        raise _no_numbers(path)
+    _refuse_short_header(table, heading[-1] if heading else [])
+    return table
+
+
+def read_numbers(path: PathLike) -> np.ndarray:
+    """Return a table that is all numbers, shaped (row, column)."""
+    table = read_table(path)
+    used = [column for column in range(len(table.labels)) if any(table.cells(column))]
+    values = np.column_stack([table.numbers(column) for column in used])
+    if not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values).all(axis=1)))
+        raise table.error(row, "a number is missing. Fill it in or remove the line.")
+    return values
+
+
+def _without_remark(line: _Line) -> _Line:
+    if "#" not in line.text:
+        return line
+    return _Line(line.number, re.sub(rf"(?<=\d)\s+{_HASH}.*", "", line.text))
+
+
+def _no_numbers(path: PathLike) -> MomosError:
+    return MomosError(f"{path} holds no table of numbers. Check that it is the right file.")
+
+
+def _usual_width(rows: list[list[str]]) -> int:
+    return Counter(map(len, rows)).most_common(1)[0][0]
+
+
+def _numeric_columns(rows: list[list[str]]) -> list[int]:
+    """Return the columns in which most of the cells that are filled are numbers."""
+    sample = rows[len(rows) // 4 :: max(1, len(rows) // _SAMPLE_ROWS)]
+    sample = [row for row in sample if any(map(numbers.looks_like_number, row))]
+    votes: Counter[int] = Counter()
+    for row in sample:
+        for column, cell in enumerate(row):
+            if cell.lower() not in numbers.MISSING:
+                votes[column] += 1 if numbers.looks_like_number(cell) else -1
+    return sorted(column for column, vote in votes.items() if vote > 0)
+
+
+def _data_range(path: PathLike, rows: list[list[str]]) -> tuple[int, int]:
+    """Return where the rows of numbers start and stop, between any title and footer."""
+    columns = _numeric_columns(rows)
+    if not columns:
+        raise _no_numbers(path)
+    width = _usual_width(rows[len(rows) // 2 :])
+
+    def is_data(row: list[str]) -> bool:
+        found = sum(numbers.looks_like_number(row[c]) for c in columns if c < len(row))
+        return found > 0 and (len(row) == width or (len(row) > width and found == len(columns) > 1))
+
+    data = [index for index, row in enumerate(rows) if is_data(row)] or [0]
+    # Rows of words among the numbers are a title and header only while few numbers come before.
+    words = [
+        index
+        for index, row in enumerate(rows[: data[-1]][:_SAMPLE_ROWS])
+        if not any(map(numbers.looks_like_number, row)) and any(map(names_a_column, row))
+    ]
+    start = words[0] if words and not _all_numbers(rows[: words[0]], columns) else -1
+    ends = [i for i, row in enumerate(rows) if any(map(numbers.looks_like_number, row[:width]))]
+    first, last = next(index for index in data if index > start), max(ends + data) + 1
+    while first > start + 1 and _is_mistyped(rows[first - 1], columns, width):
+        first -= 1
+    if first == start + 2 > 1 and any(map(_MEASURED.fullmatch, rows[first - 1])):
+        first -= 1  # Such as "about 404.656", right under the header.
+    while last < len(rows) and _is_mistyped(rows[last], columns, width):
+        last += 1
+    return first, last
+
+
+def _is_mistyped(row: list[str], columns: list[int], width: int) -> bool:
+    """Return whether a row next to the numbers was meant as one of them, and not as a title."""
+    cells = [row[column] for column in columns if column < len(row)]
+    if len(cells) < len(columns) or not all(map(numbers.is_nearly_number, cells)):
+        return False
+    return len(row) == width or any(mark in cells[0] for mark in ".,")  # Not "2024 run".
+
+
+def _all_numbers(rows: list[list[str]], columns: list[int]) -> bool:
+    """Return whether any of some rows is filled with numbers as the table's rows are."""
+    return any(
+        len(row) > columns[-1] and all(numbers.looks_like_number(row[c]) for c in columns)
+        for row in rows
+    )
+
+
+def _find_labels(above: list[str], delimiter: str, rows: list[list[str]]) -> list[str]:
+    """Return a label for each column. A header may leave out columns after the last of numbers."""
+    width = _usual_width(rows)
+    lines = [line[match.end() :] if (match := _COMMENT.match(line)) else line for line in above]
+    for labelled in (width, max(_numeric_columns(rows), default=0) + 1):
+        headers = [split_header(line, delimiter, labelled) for line in reversed(lines)]
+        fitting = [row for row in headers if row]
+        if any(names_a_column(label) for row in fitting for label in row):
+            labels = _join_header(fitting)
+            return labels + [""] * (width - len(labels))
+    nearest = split_header(lines[-1], delimiter, width) if lines else None
+    return nearest if nearest and nearest[0].lower() not in ("n/a", "nan") else [""] * width
+
+
+def _join_header(fitting: list[list[str]]) -> list[str]:
+    """Take the nearest row of names above the data, with any row of units under it."""
+    names = next(header for header in fitting if any(map(names_a_column, header)))
+    units = fitting[0]
+    if units is not names and len(units) == len(names) and any(map(parse_unit, units)):
+        return list(map(_with_unit, names, units))
+    return names
+
+
+def _with_unit(name: str, unit: str) -> str:
+    unit = unit.strip("[]")
+    repeated = name.endswith((f"[{unit}]", f"({unit})"))
+    return name if repeated or unit.lower() in numbers.MISSING else f"{name} [{unit}]"
+
+
+def _even_out(table: TextTable) -> None:
+    """Pad short rows, and refuse numbers past the last column: a stray decimal comma makes one."""
+    width = len(table.labels)
+    for index, row in enumerate(table.rows):
+        if len(row) > width and any(map(numbers.looks_like_number, row[width:])):
+            raise table.error(
+                index,
+                f"it has {len(row)} cells where the others have {width}. Look for a stray "
+                "separator, or a decimal comma in a file that commas separate.",
+            )
+        if len(row) != width:
+            row[:] = (row + [""] * width)[:width]
+
+
+def _refuse_short_header(table: TextTable, heading: list[str]) -> None:
+    """Refuse rows that all hold more numbers than their header names, as ``400,5,1,2`` would."""
+    named = sum(map(names_a_column, heading))
+    if table.delimiter != BLANKS and named > 1 and len(heading) <= table.numeric_columns[-1]:
+        raise table.error(
+            0,
+            f"it has {len(table.rows[0])} cells under a header of {len(heading)}. Name every "
+            "column, and use no decimal commas in a file that commas separate.",
+        )
+
+
+def _read_ecsv(path: PathLike, text: str) -> TextTable:
+    from astropy.table import Table
+
+    try:
+        table = Table.read(text.split("\n"), format="ascii.ecsv")
+    except ValueError as error:
+        raise MomosError(f"{path} is not valid ECSV: {error}. Write it again.") from error
+    columns = list(table.itercols())
+    labels = [
+        f"{column.name} [{column.unit}]" if column.unit else column.name for column in columns
+    ]
+    rows = [[str(cell) for cell in row] for row in zip(*columns, strict=True)]
+    end = text.rstrip().count("\n") + 2
+    notes = "\n".join(f"{key}: {value}" for key, value in table.meta.items())
+    return TextTable(path, labels, rows, list(range(end - len(rows), end)), notes, ",")

@@ -1,0 +1,1 @@
+"""The recipe that takes an exposure from photons to its products."""

@@ -1,0 +1,162 @@
+"""The brightness of a band against time."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from momos.errors import MomosError
+from momos.events.timing import select_windows, to_ticks
+from momos.parallel.workers import Progress, Workers
+from momos.quality import Quality
+from momos.reduction.counts import SortedExposure
+from momos.reduction.photon_lists import kept_photons
+from momos.reduction.request import Request, interval
+from momos.response.counting_losses import Clock
+from momos.response.spread_function import select_fiber
+from momos.spectra.extraction import check_fiber
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
+
+# Seconds that keep a photon on a bin's first tick from being rounded into the bin before.
+_ROUNDING = 5e-9
+
+
+def light_curve(
+    targets: Any,
+    calibration: Any,
+    *,
+    time_bin: u.Quantity,
+    band: u.Quantity | None = None,
+    fiber: int = 0,
+    time_range: u.Quantity | None = None,
+    reject_bursts: bool = True,
+    threads: int | None = None,
+    progress: Progress | None = None,
+) -> QTable:
+    """Count the photons of a band in bins of time, corrected for bleed and dead time.
+
+    No spectrum is held for each bin, so a long exposure can be binned to a millisecond.
+
+    Parameters
+    ----------
+    targets, calibration
+        As in `momos.extract`.
+    time_bin : Quantity
+        The width of a bin, from 1 ms. There may be up to 20 million bins.
+    band : Quantity, optional
+        The shortest and longest vacuum wavelengths; by default all. Flagged samples are left out.
+    fiber : int
+        Counted from 0.
+    time_range, reject_bursts, threads, progress : optional
+        As in `momos.extract`.
+
+    Returns
+    -------
+    `~astropy.table.QTable`
+        Each bin's middle ``time`` from the exposure's start, its ``exposure``, ``counts``,
+        ``error``, ``rate``, ``rate_error`` and ``quality``. The sky is not subtracted.
+    """
+    request = Request.open(
+        targets,
+        calibration,
+        time_range=time_range,
+        reject_bursts=reject_bursts,
+        workers=Workers(threads, None, progress),
+    )
+    edges = request.time_edges(time_bin)
+    wavelength = request.calibration.wavelength.to_value("nm")
+    band_samples(wavelength, request.calibration.quality, band, fiber)  # Refuse before the work.
+    counted = request.sort()
+    chosen = band_samples(wavelength, counted.quality, band, fiber)
+    (counts, variance, triggers), pixel_triggers = _tally(request, counted, edges, fiber, chosen)
+    live_time = _live_time(request, counted.bursts, edges)
+    scale = counted.exptime / counted.live_time
+    in_band = np.where(chosen, counted.counts[fiber], 0).sum(axis=0)
+    brightness = triggers / live_time.clip(1e-9) * counted.live_time / max(triggers.sum(), 1)
+    factor = scale * _loss_factor(counted.clock, brightness, pixel_triggers, in_band)
+    counts *= factor
+    # As in a series, what sorting by likelihood adds is shared out, so the bins sum to the whole.
+    counts += (in_band.sum() - counts.sum()) * triggers / max(triggers.sum(), 1)
+    edges, start = request.observed(edges), request.exposure.start
+    return light_curve_table(edges, scale * live_time, counts, variance * factor**2, start)
+
+
+def band_samples(wavelength: np.ndarray, quality: np.ndarray, band: Any, fiber: int) -> np.ndarray:
+    """Find one fiber's usable samples in a band, shaped (order, pixel)."""
+    fiber = check_fiber(fiber, len(wavelength))
+    low, high = (0, np.inf) if band is None else interval(band, "nm", "band")
+    chosen = (quality[fiber] == 0) & (wavelength[fiber] >= low) & (wavelength[fiber] < high)
+    if not chosen.any():
+        raise MomosError(
+            f"No usable sample lies from {low:g} to {high:g} nm. Choose a band within the orders, "
+            f"which span {wavelength[fiber].min():.0f} to {wavelength[fiber].max():.0f} nm."
+        )
+    return chosen
+
+
+def light_curve_table(
+    edges: np.ndarray, exposure: np.ndarray, counts: np.ndarray, variance: np.ndarray, start: float
+) -> QTable:
+    """Return a row for each bin of time. One with no exposure is flagged, and has no rate."""
+    from astropy.table import QTable
+
+    seconds = np.where(exposure > 0, exposure, np.nan)
+    columns = {
+        "time": (edges[1:] + edges[:-1]) / 2 * u.s,
+        "exposure": exposure * u.s,
+        "counts": counts * u.ct,
+        "error": np.sqrt(variance) * u.ct,
+        "rate": counts / seconds * (u.ct / u.s),
+        "rate_error": np.sqrt(variance) / seconds * (u.ct / u.s),
+        "quality": (exposure <= 0) * np.int32(Quality.NO_DATA),
+    }
+    return QTable(columns, meta={"UNIXSTR": start})
+
+
+def _tally(
+    request: Request, counted: SortedExposure, edges: np.ndarray, fiber: int, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each bin's counts, variance and triggers, and each pixel's triggers."""
+    weights = _photon_weights(request, fiber, chosen)
+    pixels, bins = len(weights), len(edges) - 1
+    sums, pixel_triggers = np.zeros((3, bins)), np.zeros(pixels)
+    for time, pixel, height_bin in kept_photons(request, counted.bursts):
+        own = pixel // pixels == fiber
+        pixel = pixel[own] % pixels
+        weight = weights[pixel, height_bin[own]]
+        index = (time[own] - edges[0] + _ROUNDING) / (edges[1] - edges[0])
+        index = np.minimum(index.astype(np.intp), bins - 1)
+        for total, term in zip(sums, (weight, weight**2, 1.0), strict=True):
+            np.add.at(total, index, term)
+        pixel_triggers += np.bincount(pixel, minlength=pixels)
+    return sums, pixel_triggers
+
+
+def _photon_weights(request: Request, fiber: int, chosen: np.ndarray) -> np.ndarray:
+    """Return what a photon adds to the band by (pixel, height bin), from boundaries and K⁻¹."""
+    msf = select_fiber(request.calibration.msf, fiber)
+    by_class = np.einsum("pco,op->pc", msf.inverse_bleed_matrices()[0], chosen)
+    one_more = [(0, 0), (0, 1)]
+    classes = np.pad(msf.classes(0), one_more, constant_values=-1)
+    return np.take_along_axis(np.pad(by_class, one_more), classes, axis=1)
+
+
+def _live_time(request: Request, bursts: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    total = np.zeros(len(edges) - 1)
+    for window in select_windows(request.exposure, request.time_range):
+        total += window.live_time(to_ticks(edges, window.offset), to_ticks(bursts, window.offset))
+    return total
+
+
+def _loss_factor(
+    clock: Clock, brightness: np.ndarray, triggers: np.ndarray, in_band: np.ndarray
+) -> np.ndarray:
+    """Return the band's dead-time correction, with each pixel's rate following the array's."""
+    weights = in_band.clip(0) + 1e-12
+    levels = np.unique(np.r_[0, np.geomspace(0.1, brightness.max(initial=1), 200)])
+    factors = [np.average(clock.correction(level * triggers), weights=weights) for level in levels]
+    return np.interp(brightness, levels, factors)

@@ -1,0 +1,136 @@
+"""A request to extract an exposure: checked at the door, then run on bare arrays.
+
+Nothing here imports specutils, SciPy or astropy.table, so the command line starts quickly.
+"""
+
+import os
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from momos.calibration.calibration import Calibration, as_calibration
+from momos.errors import MomosError
+from momos.events.exposure import Exposure, open_exposure
+from momos.events.timing import select_windows
+from momos.parallel.workers import Workers
+from momos.reduction.counts import SortedExposure, sort_exposure
+from momos.response.sorting import check_method
+from momos.spectra.extraction import Extraction
+from momos.spectra.flat import model_flat
+from momos.spectra.smoothing import Estimate
+from momos.storage.atomic import PathLike, check_output
+from momos.storage.formats import Provenance
+from momos.units import as_quantity, positive_value
+
+MIN_TIME_BIN = 1e-3
+MAX_TIME_BINS = 20_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """An exposure, its calibration, and how to sort its photons. `open` makes one."""
+
+    exposure: Exposure
+    calibration: Calibration
+    provenance: Provenance
+    method: str
+    time_range: tuple[float, float] | None
+    reject_bursts: bool
+    workers: Workers
+
+    @classmethod
+    def open(
+        cls,
+        targets: Any,
+        calibration: Any,
+        *,
+        method: str = "likelihood",
+        time_range: Any = None,
+        reject_bursts: bool = True,
+        workers: Workers | None = None,
+    ) -> "Request":
+        """Open the files, and check the options, which are those of `momos.extract`."""
+        check_method(method)
+        seconds = None if time_range is None else interval(time_range, "s", "time_range")
+        exposure = open_exposure(targets)
+        inputs = {"target": [str(path) for path in exposure.paths]}
+        if isinstance(calibration, str | os.PathLike):
+            inputs["calibration"] = [os.fsdecode(calibration)]
+        calibration = as_calibration(calibration)
+        bursts = bool(reject_bursts)
+        options = {"method": method, "time_range": seconds, "reject_bursts": bursts}
+        provenance = Provenance(inputs, options)
+        return cls(exposure, calibration, provenance, method, seconds, bursts, workers or Workers())
+
+    def check_output(self, path: PathLike | None, *, overwrite: bool) -> None:
+        """Refuse an output, if one is wanted, before the long work."""
+        if path is not None:
+            inputs = chain.from_iterable(self.provenance.inputs.values())
+            check_output(path, overwrite=overwrite, inputs=inputs)
+
+    def time_edges(self, time_bin: Any, most: int = MAX_TIME_BINS) -> np.ndarray:
+        """Return even edges in seconds over the time range; the last bin may run past its end."""
+        width = positive_value(time_bin, "s", "time_bin")
+        if width < MIN_TIME_BIN * (1 - 1e-9):
+            raise MomosError(f"time_bin must be at least {MIN_TIME_BIN:g} s, not {width:g} s.")
+        select_windows(self.exposure, self.time_range)
+        start, end = np.clip(self.time_range or (0, np.inf), 0, self.exposure.span)
+        bins = max(int(np.ceil((end - start - 1e-7) / width)), 1)
+        if bins > most:
+            raise MomosError(
+                f"{bins:,} time bins are past the limit of {most:,}. "
+                "Use wider bins or a shorter time range."
+            )
+        return start + width * np.arange(bins + 1)
+
+    def observed(self, time_edges: np.ndarray) -> np.ndarray:
+        """Return the edges with the last bin cut short at the end of the time range."""
+        return np.minimum(time_edges, min((self.time_range or (0, np.inf))[1], self.exposure.span))
+
+    def sort(self, time_edges: np.ndarray | None = None) -> SortedExposure:
+        """Read the photons, and sort them into orders."""
+        return sort_exposure(
+            self.exposure,
+            self.calibration,
+            method=self.method,
+            time_range=self.time_range,
+            reject_bursts=self.reject_bursts,
+            time_edges=time_edges,
+            workers=self.workers,
+        )
+
+    def extraction(self, counted: SortedExposure | None = None) -> Extraction:
+        """Join the counts to their wavelengths and flat, first sorting the photons if need be."""
+        counted = self.sort() if counted is None else counted
+        return Extraction(
+            instrument=self.calibration.instrument,
+            wavelength=self.calibration.wavelength.to_value("nm"),
+            counts=counted.counts,
+            covariance=counted.covariance,
+            quality=counted.quality,
+            flat=_relative_flat(self.calibration),
+            exposure=float(counted.exptime),
+            live_time=float(counted.live_time),
+            bursts=counted.bursts,
+            nan_rows=int(counted.nan_rows),
+            unknown_rows=int(counted.unknown_rows),
+            start=self.exposure.start,
+            provenance=self.provenance,
+        )
+
+
+def interval(given: Any, unit: str, name: str) -> tuple[float, float]:
+    """Return an ascending pair of quantities as bare numbers in `unit`."""
+    ends = list(given) if np.iterable(given) and not isinstance(given, str) else []
+    values = [as_quantity(end, unit, name).to_value(unit) for end in ends[:3]]
+    if [np.ndim(value) for value in values] != [0, 0] or not values[0] < values[1]:
+        raise MomosError(f"{name} must be a start and then a larger end, not {given}.")
+    return float(values[0]), float(values[1])
+
+
+def _relative_flat(calibration: Calibration) -> Estimate:
+    flat = model_flat(calibration.flat_rate, calibration.flat_rate_error, calibration.quality == 0)
+    peak = np.nanmax(flat.value, initial=1e-100)
+    return Estimate(flat.value / peak, flat.variance / peak**2)

@@ -1,0 +1,1 @@
+"""What a pixel makes of an energy, and the sorting of photons into orders."""

@@ -1,0 +1,1 @@
+"""Extracted spectra, what is done with them, and their files."""

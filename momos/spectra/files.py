@@ -1,0 +1,216 @@
+"""The spectrum file, and the table of one merged spectrum that plain specutils opens."""
+
+from collections.abc import Mapping
+from typing import Any
+from urllib.parse import unquote
+
+import astropy.units as u
+import numpy as np
+from astropy.io import fits
+
+from momos.instrument.instrument import parse_toml
+from momos.quality import quality_hdu
+from momos.spectra.extraction import COUNT_UNIT, Extraction, check_fiber
+from momos.spectra.merging import Merged, merge
+from momos.spectra.rebinning import Binning
+from momos.spectra.smoothing import Estimate
+from momos.storage.atomic import PathLike
+from momos.storage.fits import (
+    hdu_text,
+    header_text,
+    image_hdu,
+    native,
+    open_fits,
+    primary_hdu,
+    provenance_hdu,
+    read_provenance,
+    table_hdu,
+    text_hdu,
+    write_fits,
+)
+
+_SCALARS = {
+    "exposure": ("EXPTIME", "[s] the time that the counts stand for"),
+    "live_time": ("LIVETIME", "[s] the same, less cosmic-ray bursts"),
+    "start": ("UNIXSTR", "[s] Unix time from which times count"),
+    "nan_rows": ("NANROWS", "photons left out for having no phase"),
+    "unknown_rows": ("UNKNROWS", "photons left out for an unknown resID"),
+}
+_CORRECTIONS = {
+    "flat": ("FLAT", "", "Model of the flat, 1 at its brightest."),
+    "sky": ("SKY", COUNT_UNIT, "The part of COUNTS that is due to the sky."),
+    "sensitivity": ("SENS", "ct Angstrom cm2 / erg", "Flat-divided rate for unit flux."),
+}
+
+
+def write_extraction(
+    extraction: Extraction,
+    path: PathLike,
+    *,
+    binning: Binning = Binning(),  # noqa: B008
+    overwrite: bool = False,
+) -> None:
+    """Write the orders and every fiber's merged spectrum."""
+    merged = [binning.apply(merge(extraction, fiber)) for fiber in range(len(extraction.counts))]
+    hdus = extraction_hdus(extraction, "spectrum")
+    _record_steps(hdus[0].header, merged[0].steps, "MSTEP")
+    hdus += _flux_hdus(extraction) + [_merged_hdu(one) for one in merged]
+    write_fits(path, hdus, overwrite=overwrite)
+
+
+def read_extraction(path: PathLike) -> Extraction:
+    """Read a spectrum file, ready for more steps."""
+    with open_fits(path, "spectrum") as hdus:
+        return extraction_from_hdus(hdus, path)
+
+
+def read_merged(path: PathLike, fiber: int = 0) -> Merged:
+    """Read one fiber's merged spectrum, binned as it was written."""
+    with open_fits(path, "spectrum") as hdus:
+        fiber = check_fiber(fiber, hdus["WAVE"].shape[0])
+        table = hdus["MERGED", fiber + 1]
+        data, header = table.data, table.header
+        return Merged(
+            edges=np.r_[data["WAVE_LOW"], data["WAVE_HIGH"][-1]].astype(float),
+            flux=native(data["FLUX"]),
+            variance=native(data["ERR"]) ** 2,
+            quality=native(data["DQ"]),
+            unit=table.columns["FLUX"].unit,
+            medium=header["MEDIUM"],
+            fiber=fiber,
+            steps=_read_steps(header),
+        )
+
+
+def write_plain(
+    extraction: Extraction,
+    path: PathLike,
+    *,
+    fiber: int = 0,
+    binning: Binning = Binning(),  # noqa: B008
+    overwrite: bool = False,
+) -> None:
+    """Write one merged spectrum in the ``tabular-fits`` format of specutils."""
+    merged = binning.apply(merge(extraction, fiber))
+    primary = primary_hdu("spectrum", extraction.provenance)
+    # It has no orders, so it must not pass for a spectrum file.
+    del primary.header["MOMOSFMT"], primary.header["FORMATV"]
+    primary.header["EXPTIME"] = (extraction.exposure, _SCALARS["exposure"][1])
+    _describe(primary.header, merged)
+    unit = _fits_unit(merged.unit)
+    table = table_hdu(
+        "DATA",
+        wavelength=(merged.wavelength, "nm"),
+        flux=(merged.flux, unit),
+        uncertainty=(np.sqrt(merged.variance), unit),
+        mask=(merged.quality != 0, ""),
+        quality=(merged.quality.astype(np.int32), ""),
+    )
+    write_fits(path, [primary, table, *_origin_hdus(extraction)], overwrite=overwrite)
+
+
+def extraction_hdus(extraction: Extraction, kind: str) -> list:
+    """Return the header and the extensions that `extraction_from_hdus` reads."""
+    primary = primary_hdu(kind, extraction.provenance)
+    for name, (keyword, comment) in _SCALARS.items():
+        primary.header[keyword] = (getattr(extraction, name), comment)
+    primary.header["NBURSTS"] = (len(extraction.bursts), "cosmic-ray bursts cut out")
+    primary.header["FIRSTORD"] = (int(extraction.instrument.orders[0]), "order of the first row")
+    primary.header["INSTRUME"] = header_text(extraction.instrument.name)
+    _record_steps(primary.header, extraction.steps)
+    hdus = [
+        primary,
+        image_hdu("WAVE", extraction.wavelength, "nm", "Vacuum, at the pixel's centre."),
+        image_hdu("COUNTS", extraction.counts, "count", "Corrected for bleed and dead time only."),
+        image_hdu("ERR", extraction.error, "count", "One sigma error of COUNTS."),
+        quality_hdu(extraction.quality),
+        image_hdu("COVAR", extraction.covariance, "count2", "(fiber, pixel, order, order)"),
+    ]
+    for name, (extension, unit, note) in _CORRECTIONS.items():
+        if (correction := getattr(extraction, name)) is not None:
+            hdus += _estimate_hdus(extension, correction, unit, note)
+    start, stop = np.reshape(extraction.bursts, (-1, 2)).astype(float).T
+    bursts = table_hdu("BURSTS", START=(start, "s"), STOP=(stop, "s"))
+    return [*hdus, bursts, *_origin_hdus(extraction)]
+
+
+def extraction_from_hdus(hdus: fits.HDUList, path: PathLike) -> Extraction:
+    """Return what `extraction_hdus` stored."""
+    corrections: dict[str, Any] = {
+        name: Estimate(native(hdus[extension].data), native(hdus[f"{extension}_ERR"].data) ** 2)
+        for name, (extension, _, _) in _CORRECTIONS.items()
+        if extension in hdus
+    }
+    return Extraction(
+        instrument=parse_toml(hdu_text(hdus["INSTRUMENT"]), path),
+        wavelength=native(hdus["WAVE"].data),
+        counts=native(hdus["COUNTS"].data),
+        covariance=native(hdus["COVAR"].data),
+        quality=native(hdus["DQ"].data),
+        bursts=np.column_stack([hdus["BURSTS"].data[name] for name in ("START", "STOP")]),
+        provenance=read_provenance(hdus),
+        steps=_read_steps(hdus[0].header),
+        **{name: hdus[0].header[keyword] for name, (keyword, _) in _SCALARS.items()},
+        **corrections,
+    )
+
+
+def _origin_hdus(extraction: Extraction) -> list:
+    instrument = text_hdu("INSTRUMENT", extraction.instrument.to_toml())
+    return [instrument, provenance_hdu(extraction.provenance)]
+
+
+def _flux_hdus(extraction: Extraction) -> list:
+    hdus = []
+    if extraction.medium == "air":
+        air = extraction.shown(extraction.wavelength)
+        hdus.append(image_hdu("WAVE_AIR", air, "nm", "WAVE in standard air."))
+    if extraction.steps.keys() - {"air"}:
+        note = "COUNTS after the steps in the primary header."
+        hdus += _estimate_hdus("FLUX", extraction.flux, extraction.unit, note)
+        hdus.append(quality_hdu(extraction.flux_quality, "FLUX_DQ"))
+    return hdus
+
+
+def _estimate_hdus(name: str, estimate: Estimate, unit: str, note: str) -> list:
+    unit = _fits_unit(unit)
+    return [
+        image_hdu(name, estimate.value, unit, note),
+        image_hdu(f"{name}_ERR", np.sqrt(estimate.variance), unit, f"One sigma error of {name}."),
+    ]
+
+
+def _merged_hdu(merged: Merged) -> fits.BinTableHDU:
+    unit = _fits_unit(merged.unit)
+    hdu = table_hdu(
+        "MERGED",
+        WAVE=(merged.wavelength, "nm"),
+        FLUX=(merged.flux, unit),
+        ERR=(np.sqrt(merged.variance), unit),
+        DQ=(merged.quality.astype(np.int32), ""),
+        WAVE_LOW=(merged.edges[:-1], "nm"),
+        WAVE_HIGH=(merged.edges[1:], "nm"),
+    )
+    hdu.ver = merged.fiber + 1
+    _describe(hdu.header, merged)
+    return hdu
+
+
+def _fits_unit(unit: str) -> str:
+    return u.Unit(unit).to_string("fits")
+
+
+def _describe(header: fits.Header, merged: Merged) -> None:
+    header["FIBER"] = (merged.fiber, "counted from 0")
+    header["MEDIUM"] = (merged.medium, "of the wavelengths")
+    _record_steps(header, merged.steps)
+
+
+def _record_steps(header: fits.Header, steps: Mapping[str, str], prefix: str = "STEP") -> None:
+    for number, (name, details) in enumerate(steps.items(), start=1):
+        header[f"{prefix}{number}"] = header_text(f"{name}: {details}")
+
+
+def _read_steps(header: fits.Header) -> dict[str, str]:
+    cards = (unquote(text).partition(": ") for text in header["STEP*"].values())
+    return {name: details for name, _, details in cards}

@@ -1,0 +1,314 @@
+"""Extracted spectra as specutils objects."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import astropy.units as u
+import h5py
+import numpy as np
+from astropy.nddata import StdDevUncertainty
+from specutils import Spectrum, SpectrumList
+from specutils.spectra import SpectralAxis
+
+from momos.errors import MomosError
+from momos.instrument import Instrument
+from momos.spectra import files, flux, merging, sky
+from momos.spectra.extraction import Extraction, check_fiber
+from momos.spectra.rebinning import Binning
+from momos.spectra.resampling import ascending
+from momos.storage.atomic import PathLike, check_output
+
+
+class Spectra(SpectrumList):
+    """The orders of an exposure, as a list of `~specutils.Spectrum`, fiber by fiber.
+
+    `momos.extract` and `read` make one. Each order has an uncertainty, a mask, and ascending
+    wavelengths; its ``meta`` holds ``fiber``, ``order``, ``medium``, ``steps``, ``exposure`` and
+    the ``quality`` bits behind the mask. The orders hold photon counts until an operation is
+    applied. Operations return new spectra, may come in any order, and never change `counts`.
+    """
+
+    def __init__(self, extraction: Extraction) -> None:
+        rows = np.ndindex(extraction.counts.shape[:2])
+        super().__init__(_order_spectrum(extraction, *row) for row in rows)
+        self._extraction = extraction
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._extraction,)
+
+    def __repr__(self) -> str:
+        fibers, orders, pixels = self._extraction.counts.shape
+        steps = ", ".join(self.steps) or "as extracted"
+        return (
+            f"<Spectra: {fibers} x {orders} orders of {pixels} pixels, {self.exposure:g}; {steps}>"
+        )
+
+    @property
+    def instrument(self) -> Instrument:
+        """The instrument of the calibration."""
+        return self._extraction.instrument
+
+    @property
+    def wavelength(self) -> u.Quantity:
+        """The vacuum wavelength at each pixel's centre, shaped (fiber, order, pixel)."""
+        return self._extraction.wavelength * u.nm
+
+    @property
+    def counts(self) -> u.Quantity:
+        """Photons over the exposure, corrected for bleed and dead time, like `wavelength`."""
+        return self._extraction.counts * u.ct
+
+    @property
+    def error(self) -> u.Quantity:
+        """The one sigma error of `counts`."""
+        return self._extraction.error * u.ct
+
+    @property
+    def covariance(self) -> u.Quantity:
+        """The covariance of `counts` between orders, shaped (fiber, pixel, order, order)."""
+        return self._extraction.covariance * u.ct**2
+
+    @property
+    def quality(self) -> np.ndarray:
+        """The `Quality` bits of `counts`; 0 is usable."""
+        return self._extraction.quality.copy()
+
+    @property
+    def exposure(self) -> u.Quantity:
+        """The time that `counts` stand for."""
+        return self._extraction.exposure * u.s
+
+    @property
+    def steps(self) -> dict[str, str]:
+        """The operations applied so far, each with its details."""
+        return dict(self._extraction.steps)
+
+    def orders(self, fiber: int = 0) -> SpectrumList:
+        """Return the orders of one fiber.
+
+        Parameters
+        ----------
+        fiber : int
+            Counted from 0.
+
+        Returns
+        -------
+        `~specutils.SpectrumList`
+        """
+        fiber = check_fiber(fiber, len(self._extraction.counts))
+        return SpectrumList(order for order in self if order.meta["fiber"] == fiber)
+
+    def divide_flat(self) -> "Spectra":
+        """Divide out the blaze, the filters, and the response of pixels and fibers.
+
+        Returns
+        -------
+        Spectra
+            The count rate that each sample would have if it were as bright in the flat as the
+            flat's brightest. The flat lamp's own spectrum is divided out too.
+        """
+        return Spectra(self._extraction.divide_flat())
+
+    def subtract_sky(
+        self, fiber: int | Sequence[int], *, scale: float | Sequence[float] = 1.0
+    ) -> "Spectra":
+        """Subtract the sky from the other fibers, shifted to their wavelengths.
+
+        Parameters
+        ----------
+        fiber : int or sequence of int
+            The fiber on blank sky, or several to average. These keep their spectra of the sky.
+        scale : float or sequence of float
+            A factor on the sky, for all fibers or for each, if the flat lit the fibers unequally.
+
+        Returns
+        -------
+        Spectra
+        """
+        return Spectra(sky.subtract_sky(self._extraction, fiber, scale))
+
+    def calibrate_flux(
+        self,
+        standard: "Spectra | PathLike",
+        reference: Any,
+        *,
+        fiber: int | None = None,
+        telluric: bool = True,
+    ) -> "Spectra":
+        """Calibrate flux with a standard star seen through the same air.
+
+        Parameters
+        ----------
+        standard : Spectra or path-like
+            The standard's exposure, of any length, extracted with the same calibration and with
+            its sky subtracted. It may be this exposure.
+        reference : path-like, Source, or a specutils or synphot spectrum
+            The standard's true flux. For a file that states no units, give
+            ``momos.sources.spectrum(path, wave_unit=..., flux_unit=...)``.
+        fiber : int, optional
+            The fiber that holds the standard, if there are several.
+        telluric : bool
+            Whether to divide out the lines of the O₂ and H₂O bands as the standard shows them.
+            Elsewhere, and everywhere if False, the response is a smooth curve.
+
+        Returns
+        -------
+        Spectra
+            In erg / (s cm² Å).
+        """
+        is_file = isinstance(standard, str | os.PathLike)
+        if not (is_file or isinstance(standard, Spectra)) or (is_file and h5py.is_hdf5(standard)):
+            raise MomosError("The standard must be what momos.extract returns, or its FITS file.")
+        observed = as_extraction(standard)
+        return Spectra(
+            flux.calibrate_flux(
+                self._extraction, observed, reference, fiber=fiber, telluric=telluric
+            )
+        )
+
+    def to_air(self) -> "Spectra":
+        """Give the orders and the merged spectrum wavelengths in standard air.
+
+        Returns
+        -------
+        Spectra
+        """
+        return Spectra(self._extraction.to_air())
+
+    def merge(
+        self,
+        fiber: int = 0,
+        *,
+        resolving_power: float | None = None,
+        snr: float | None = None,
+        edges: u.Quantity | None = None,
+    ) -> Spectrum:
+        """Merge a fiber's flat-divided orders by inverse variance, and rebin them if asked.
+
+        Parameters
+        ----------
+        fiber : int
+            Counted from 0.
+        resolving_power : float, optional
+            Rebin so that wavelength over the width of a bin is this.
+        snr : float, optional
+            Rebin so that bins reach this signal-to-noise ratio.
+        edges : Quantity, optional
+            Rebin to these ascending edges.
+
+        Returns
+        -------
+        `~specutils.Spectrum`
+            By default on the pixels of the brightest order at each wavelength. Masked bins hold
+            NaN.
+        """
+        binning = Binning(resolving_power, snr, edges)
+        return merged_spectrum(binning.apply(merging.merge(self._extraction, fiber)))
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Spectra":
+        """Read a spectrum file.
+
+        Parameters
+        ----------
+        path : path-like
+            The FITS file.
+
+        Returns
+        -------
+        Spectra
+        """
+        return cls(files.read_extraction(path))
+
+    def write(
+        self,
+        path: PathLike,
+        *,
+        resolving_power: float | None = None,
+        snr: float | None = None,
+        edges: u.Quantity | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a spectrum file, with the orders and every fiber's merged spectrum.
+
+        Parameters
+        ----------
+        path : path-like
+            The FITS file.
+        resolving_power, snr, edges : optional
+            How to rebin the merged spectra, as in `merge`.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        binning = Binning(resolving_power, snr, edges)
+        check_output(path, overwrite=overwrite, inputs=self._extraction.input_names)
+        files.write_extraction(self._extraction, path, binning=binning, overwrite=overwrite)
+
+    def write_merged(
+        self,
+        path: PathLike,
+        fiber: int = 0,
+        *,
+        resolving_power: float | None = None,
+        snr: float | None = None,
+        edges: u.Quantity | None = None,
+        overwrite: bool = False,
+    ) -> None:
+        """Write one merged spectrum as a FITS table that specutils opens without momos.
+
+        Parameters
+        ----------
+        path : path-like
+            The FITS file.
+        fiber, resolving_power, snr, edges : optional
+            As in `merge`.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        binning = Binning(resolving_power, snr, edges)
+        check_output(path, overwrite=overwrite, inputs=self._extraction.input_names)
+        files.write_plain(self._extraction, path, fiber=fiber, binning=binning, overwrite=overwrite)
+
+
+def as_extraction(spectra: Spectra | PathLike) -> Extraction:
+    """Return the arrays behind spectra, or behind their file."""
+    return spectra._extraction if isinstance(spectra, Spectra) else files.read_extraction(spectra)
+
+
+def merged_spectrum(merged: merging.Merged) -> Spectrum:
+    """Return a merged spectrum as a specutils object that knows its bins' edges."""
+    axis = SpectralAxis(merged.edges * u.nm, bin_specification="edges")
+    meta = {"fiber": merged.fiber, "medium": merged.medium, "steps": dict(merged.steps)}
+    return _spectrum(axis, merged.flux, merged.variance, merged.quality, merged.unit, meta)
+
+
+def _order_spectrum(extraction: Extraction, fiber: int, index: int) -> Spectrum:
+    row = fiber, index, ascending(extraction.wavelength[fiber])
+    meta = {
+        "fiber": fiber,
+        "order": int(extraction.instrument.orders[index]),
+        "medium": extraction.medium,
+        "steps": dict(extraction.steps),
+        "exposure": extraction.exposure * u.s,
+    }
+    axis = extraction.shown(extraction.wavelength[row]) * u.nm
+    value, variance = (part[row] for part in extraction.flux)
+    return _spectrum(axis, value, variance, extraction.flux_quality[row], extraction.unit, meta)
+
+
+def _spectrum(
+    axis: u.Quantity,
+    value: np.ndarray,
+    variance: np.ndarray,
+    quality: np.ndarray,
+    unit: str,
+    meta: dict[str, Any],
+) -> Spectrum:
+    return Spectrum(
+        spectral_axis=axis,
+        flux=value * u.Unit(unit),
+        uncertainty=StdDevUncertainty(np.sqrt(variance)),
+        mask=quality != 0,
+        meta={**meta, "quality": quality.copy()},
+    )

@@ -1,0 +1,239 @@
+"""A series of spectra in bins of time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from momos.events.grid import MAX_SERIES_CELLS
+from momos.instrument import Instrument
+from momos.parallel.workers import Progress, Workers
+from momos.quality import Quality
+from momos.reduction.light_curves import band_samples, light_curve_table
+from momos.reduction.request import Request
+from momos.spectra import files
+from momos.spectra.extraction import Extraction
+from momos.storage.atomic import PathLike, check_output
+from momos.storage.fits import image_hdu, native, open_fits, table_hdu, write_fits
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
+
+    from momos.spectra.spectra import Spectra
+
+
+class Series:
+    """Spectra in even bins of time, which add up to those of the whole exposure.
+
+    `momos.extract_series` and `read` make one. ``series[i]`` is the `Spectra` of one bin, and
+    ``series[i:j]`` the `Spectra` of several summed.
+    """
+
+    def __init__(
+        self,
+        whole: Extraction,
+        time_edges: np.ndarray,
+        live_time: np.ndarray,
+        counts: np.ndarray,
+        error: np.ndarray,
+    ) -> None:
+        self._whole, self._time_edges, self._live_time = whole, time_edges, live_time
+        self._counts, self._error = counts, error
+
+    def __len__(self) -> int:
+        return len(self._live_time)
+
+    def __repr__(self) -> str:
+        return f"<Series: {len(self)} bins of {np.diff(self._time_edges)[0]:g} s>"
+
+    def __getitem__(self, bins: int | slice) -> Spectra:
+        from momos.spectra.spectra import Spectra
+
+        if not isinstance(bins, Integral | slice):
+            raise TypeError("A series is indexed by the number of a time bin, or by a slice.")
+        return Spectra(self._part(np.atleast_1d(np.arange(len(self))[bins])))
+
+    @property
+    def instrument(self) -> Instrument:
+        """The instrument of the calibration."""
+        return self._whole.instrument
+
+    @property
+    def time_edges(self) -> u.Quantity:
+        """The edges of the bins, counted from the exposure's start."""
+        return self._time_edges * u.s
+
+    @property
+    def exposure(self) -> u.Quantity:
+        """The time that each bin's counts stand for; divide by it for a rate."""
+        return self._live_time * self._whole.exposure / self._whole.live_time * u.s
+
+    @property
+    def wavelength(self) -> u.Quantity:
+        """The vacuum wavelength at each pixel's centre, shaped (fiber, order, pixel)."""
+        return self._whole.wavelength * u.nm
+
+    @property
+    def quality(self) -> np.ndarray:
+        """The `Quality` bits of all the bins, shaped (fiber, order, pixel); 0 is usable."""
+        return self._whole.quality.copy()
+
+    @property
+    def counts(self) -> u.Quantity:
+        """Photons corrected for bleed and dead time, shaped (time, fiber, order, pixel)."""
+        return self._counts << u.ct
+
+    @property
+    def error(self) -> u.Quantity:
+        """The one sigma error of `counts`."""
+        return self._error << u.ct
+
+    def light_curve(self, band: u.Quantity | None = None, *, fiber: int = 0) -> QTable:
+        """Sum the usable samples of a band in each bin of time.
+
+        Parameters
+        ----------
+        band : Quantity, optional
+            The shortest and longest vacuum wavelengths; by default all.
+        fiber : int
+            Counted from 0.
+
+        Returns
+        -------
+        `~astropy.table.QTable`
+            As from `momos.light_curve`.
+        """
+        chosen = band_samples(self._whole.wavelength, self._whole.quality, band, fiber)
+        counts = np.sum(self._counts[:, fiber], axis=(1, 2), where=chosen, dtype=float)
+        variance = np.array([np.sum(error[chosen] ** 2) for error in self._error[:, fiber]], float)
+        # Photons that bleed between two orders of the band bring no noise to their sum.
+        pairs = chosen.T[:, :, np.newaxis] & chosen.T[:, np.newaxis]
+        whole = self._whole.covariance[fiber][pairs].sum()
+        variance *= whole / self._whole.variance[fiber][chosen].sum()
+        exposure = self.exposure.to_value("s")
+        return light_curve_table(self._time_edges, exposure, counts, variance, self._whole.start)
+
+    @classmethod
+    def read(cls, path: PathLike) -> Series:
+        """Read a series file.
+
+        Parameters
+        ----------
+        path : path-like
+            The FITS file.
+
+        Returns
+        -------
+        Series
+        """
+        with open_fits(path, "series") as hdus:
+            times = hdus["TIME"].data
+            return cls(
+                files.extraction_from_hdus(hdus, path),
+                np.r_[times["START"], times["STOP"][-1]].astype(float),
+                native(times["LIVETIME"]),
+                native(hdus["SERIES"].data),
+                native(hdus["SERIES_ERR"].data),
+            )
+
+    def write(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a series file.
+
+        Parameters
+        ----------
+        path : path-like
+            The FITS file.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        check_output(path, overwrite=overwrite, inputs=self._whole.input_names)
+        times = table_hdu(
+            "TIME",
+            START=(self._time_edges[:-1], "s"),
+            STOP=(self._time_edges[1:], "s"),
+            EXPTIME=(self.exposure.to_value("s"), "s"),
+            LIVETIME=(self._live_time, "s"),
+        )
+        cubes = [
+            image_hdu("SERIES", self._counts, "count", "COUNTS by (time, fiber, order, pixel)."),
+            image_hdu("SERIES_ERR", self._error, "count", "One sigma error of SERIES."),
+        ]
+        hdus = [*files.extraction_hdus(self._whole, "series"), times, *cubes]
+        write_fits(path, hdus, overwrite=overwrite)
+
+    def _part(self, bins: np.ndarray) -> Extraction:
+        """Sum some bins. Their orders are taken to be correlated as the whole exposure's are."""
+        whole, live_time = self._whole, float(self._live_time[bins].sum())
+        counts, variance = np.zeros((2, *whole.counts.shape))
+        for index in bins:
+            counts += self._counts[index]
+            variance += self._error[index] ** 2
+        share = np.divide(variance, whole.variance, out=variance.copy(), where=whole.variance > 0)
+        scale = np.sqrt(share).swapaxes(1, 2)
+        starts = np.searchsorted(self._time_edges, whole.bursts[:, 0], side="right") - 1
+        span = self._time_edges[[bins.min(), bins.max() + 1]].tolist() if len(bins) else None
+        options = {**whole.provenance.options, "time_range": span}
+        return replace(
+            whole,
+            counts=counts,
+            covariance=whole.covariance * scale[..., np.newaxis] * scale[..., np.newaxis, :],
+            quality=whole.quality | (0 if live_time else int(Quality.NO_DATA)),
+            exposure=live_time * whole.exposure / whole.live_time,
+            live_time=live_time,
+            bursts=whole.bursts[np.isin(starts, bins)],
+            provenance=replace(whole.provenance, options=options),
+        )
+
+
+def extract_series(
+    targets: Any,
+    calibration: Any,
+    *,
+    time_bin: u.Quantity,
+    method: str = "likelihood",
+    time_range: u.Quantity | None = None,
+    reject_bursts: bool = True,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    threads: int | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+) -> Series:
+    """Extract a spectrum for each bin of time, in one pass over the photons.
+
+    Parameters
+    ----------
+    targets, calibration
+        As in `momos.extract`.
+    time_bin : Quantity
+        The width of a bin, from 1 ms. A series holds up to 2²⁸ samples in all.
+    method, time_range, reject_bursts, output, overwrite, threads, scheduler, progress : optional
+        As in `momos.extract`.
+
+    Returns
+    -------
+    Series
+    """
+    request = Request.open(
+        targets,
+        calibration,
+        method=method,
+        time_range=time_range,
+        reject_bursts=reject_bursts,
+        workers=Workers(threads, scheduler, progress),
+    )
+    request.check_output(output, overwrite=overwrite)
+    edges = request.time_edges(time_bin, MAX_SERIES_CELLS // request.calibration.quality.size)
+    counted: Any = request.sort(edges)
+    error = np.sqrt(counted.series_variance, out=counted.series_variance)
+    whole = request.extraction(counted)
+    series = Series(
+        whole, request.observed(edges), counted.series_live_time, counted.series_counts, error
+    )
+    if output is not None:
+        series.write(output, overwrite=overwrite)
+    return series
