@@ -1,11 +1,52 @@
-"""Checking and stripping units at the door."""
+"""Constants, wavelengths in air and in vacuum, and the stripping of units at the door.
+
+The index of standard air is that of Peck & Reeder (1972), which NIST uses for its line lists.
+Below 200 nm, where air is opaque, wavelengths are by convention always in vacuum.
+"""
 
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+from numpy.typing import ArrayLike
 
 from momos.errors import MomosError
+
+#: Planck's constant times the speed of light, in eV nm.
+HC = 1239.8419843320025
+FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
+
+MEDIA = ("air", "vacuum")
+_OPAQUE_BELOW_NM = 200.0
+
+
+def vacuum_to_air(wavelength_nm: ArrayLike) -> np.ndarray:
+    """Return the wavelengths in standard air."""
+    vacuum = np.asarray(wavelength_nm, dtype=float)
+    return np.where(vacuum < _OPAQUE_BELOW_NM, vacuum, vacuum / _refractive_index(vacuum))
+
+
+def air_to_vacuum(wavelength_nm: ArrayLike) -> np.ndarray:
+    """Return the vacuum wavelengths of wavelengths in standard air."""
+    air = vacuum = np.asarray(wavelength_nm, dtype=float)
+    for _ in range(3):  # The index is a function of the vacuum wavelength.
+        vacuum = air * _refractive_index(vacuum)
+    return np.where(vacuum < _OPAQUE_BELOW_NM, air, vacuum)
+
+
+def parse_medium(medium: str | None) -> str | None:
+    """Return "air", "vacuum" or None from a user's word."""
+    if medium is None:
+        return None
+    word = {"vac": "vacuum"}.get(str(medium).lower(), str(medium).lower())
+    if word not in MEDIA:
+        raise MomosError(f"The medium must be air or vacuum, not {medium!r}.")
+    return word
+
+
+def _refractive_index(vacuum_nm: np.ndarray) -> np.ndarray:
+    squared = (1e3 / np.maximum(vacuum_nm, _OPAQUE_BELOW_NM)) ** 2
+    return 1 + 1e-8 * (8060.51 + 2480990 / (132.274 - squared) + 17455.7 / (39.32957 - squared))
 
 
 def as_quantity(value: Any, unit: Any, name: str) -> u.Quantity:

@@ -27,7 +27,7 @@ from momos.errors import MomosError, MomosWarning
 from momos.events.exposure import Exposure, open_exposure
 from momos.events.grid import HeightGrid
 from momos.events.pixels import pixel_map
-from momos.events.sampling import sample_heights
+from momos.events.streaming import sample_heights
 from momos.instrument import Instrument, InstrumentLike
 from momos.parallel.workers import Progress, Workers
 from momos.quality import Quality

@@ -14,8 +14,7 @@ from momos.calibration.wavelength.solution import (
 from momos.errors import MomosError
 from momos.instrument.instrument import Instrument, parse_toml
 from momos.quality import Quality, quality_hdu
-from momos.response.spread_function import SpreadFunction
-from momos.response.storage import msf_from_hdus, msf_to_hdus
+from momos.response.spread_function import SpreadFunction, msf_from_hdus, msf_to_hdus
 from momos.storage import fits as fits_io
 from momos.storage.atomic import PathLike
 from momos.storage.formats import Provenance

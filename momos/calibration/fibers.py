@@ -15,7 +15,7 @@ from momos.calibration.wavelength.solve import solve_wavelengths
 from momos.errors import CalibrationError
 from momos.instrument import Instrument, geometry
 from momos.parallel.workers import Workers
-from momos.response.expectation import LEAST_VARIANCE
+from momos.response.sorting import LEAST_VARIANCE
 from momos.response.spread_function import SpreadFunction, select_fiber
 from momos.sources.atlas import Atlas
 

@@ -5,9 +5,51 @@ from enum import IntEnum
 
 import numpy as np
 
-from momos.calibration import measures
 from momos.calibration.calibration import Calibration
-from momos.instrument.geometry import FWHM_PER_SIGMA
+from momos.quality import Quality
+from momos.response import model
+from momos.response.spread_function import select_fiber
+from momos.units import FWHM_PER_SIGMA
+
+_STEP = 1e-4
+
+
+def resolving_power(calibration: Calibration, fiber: int) -> np.ndarray:
+    """Return R_MKID: the energy of the reference wavelength over each peak's FWHM in energy."""
+    shape, energy = calibration.msf.shape[fiber], calibration.msf.energy
+    rise = model.centers(shape, energy + _STEP) - model.centers(shape, energy - _STEP)
+    own = (1 + energy) * rise / (2 * _STEP) / (FWHM_PER_SIGMA * model.sigmas(shape, energy))
+    to_reference = (
+        calibration.wavelength[fiber] / calibration.instrument.detector.reference_wavelength
+    )
+    return _usable_only(own.T * to_reference.to_value(""), calibration, fiber)
+
+
+def bleed(calibration: Calibration, fiber: int) -> np.ndarray:
+    """Return the share of each order's photons that fall between another order's boundaries."""
+    return _usable_only(select_fiber(calibration.msf, fiber).bleed()[0], calibration, fiber)
+
+
+def flat_light(calibration: Calibration, fiber: int) -> np.ndarray:
+    """Return the flat's rate, with that of flagged samples taken from their neighbours."""
+    rate, quality = calibration.flat_rate[fiber], calibration.msf.quality[fiber]
+    # An order too faint to place still has its rate measured.
+    measured = (quality & ~int(Quality.UNLIT) == 0) & np.isfinite(rate)
+    light, pixels = np.zeros(rate.shape), np.arange(rate.shape[1])
+    for index, known in enumerate(measured):
+        if known.any():
+            light[index] = np.interp(pixels, pixels[known], rate[index, known]).clip(0)
+    return light
+
+
+def flagged(calibration: Calibration, fiber: int) -> dict[Quality, np.ndarray]:
+    """Return the samples that carry each flag that occurs."""
+    quality = calibration.quality[fiber]
+    return {flag: marked for flag in Quality if (marked := quality & int(flag) != 0).any()}
+
+
+def _usable_only(values: np.ndarray, calibration: Calibration, fiber: int) -> np.ndarray:
+    return np.where(calibration.quality[fiber] == 0, values, np.nan)
 
 
 class Grade(IntEnum):
@@ -131,14 +173,14 @@ class Finding:
 def examine(calibration: Calibration, fiber: int) -> list[Finding]:
     """Measure one fiber by every criterion."""
     solution, usable = calibration.solutions[fiber], calibration.quality[fiber] == 0
-    light = measures.flat_light(calibration, fiber)
+    light = flat_light(calibration, fiber)
     by_pixel = light.sum(axis=0)
     goodness = calibration.msf.goodness[fiber]
     goodness = goodness[np.isfinite(goodness)]
     values = {
         USABLE: _mean(usable, light) if usable.any() else 0.0,
         GOODNESS: np.median(goodness) if goodness.size else np.nan,
-        BLEED: _mean(measures.bleed(calibration, fiber), usable),
+        BLEED: _mean(bleed(calibration, fiber), usable),
         LINES: solution.lines["used"].sum(),
         _widened(SCATTER, calibration): solution.rms,
         _widened(UNCERTAINTY, calibration): np.sqrt(_mean(solution.uncertainty**2, by_pixel)),

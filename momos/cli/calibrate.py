@@ -75,7 +75,7 @@ def calibrate(
     """Fit each pixel's peaks to a flat, and wavelengths to a lamp."""
     import momos
     from momos.cli.descriptions import calibration_facts
-    from momos.storage.recognition import check_suffix
+    from momos.storage.formats import check_suffix
 
     if reuse is not None:
         only_with("--flat", flat, fitter=fitter, resids=resids)

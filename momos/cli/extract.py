@@ -112,8 +112,8 @@ def extract(
     from momos.parallel.workers import Workers
     from momos.reduction.request import Request
     from momos.reduction.steps import Steps
-    from momos.spectra.rebinning import Binning
-    from momos.storage.recognition import check_suffix
+    from momos.spectra.merging import Binning
+    from momos.storage.formats import check_suffix
 
     outputs = [output, merged, series, light_curve, photon_list]
     if not any(outputs):

@@ -15,7 +15,7 @@ from momos.reduction.request import Request
 from momos.reduction.steps import Steps
 from momos.spectra import files
 from momos.spectra.extraction import check_fiber
-from momos.spectra.rebinning import Binning
+from momos.spectra.merging import Binning
 from momos.storage.formats import Provenance
 from momos.timing.series import extract_series
 

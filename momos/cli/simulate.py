@@ -67,7 +67,7 @@ def simulate(
     A bare number is in the unit shown for its option; text such as '5 min' works too.
     """
     import momos
-    from momos.storage.recognition import check_suffix
+    from momos.storage.formats import check_suffix
 
     sources = parse_sources(
         source,

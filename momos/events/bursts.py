@@ -1,13 +1,196 @@
 """Cosmic-ray bursts: the coincidences in a table that light or a faulty clock cannot explain."""
 
 import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
 from momos.errors import MomosWarning
-from momos.events.coincidence import REACH, Excess, ExcessFinder
 from momos.events.table import TICKS_PER_SECOND, PhotonTable
 from momos.events.tally import Hits
+
+#: An excess must stand this many sigma above its surroundings, and involve this many pixels.
+SIGNIFICANCE = 7
+LEAST_PIXELS = 10
+
+# Lengths of time, in microseconds. Anything longer than LONGEST is light.
+LONGEST = 2500
+BLOCK = 512
+REACH = 6 * BLOCK
+FLANK = 12 * BLOCK
+
+#: The first look takes the median of this many blocks as their level, and is easier to pass.
+SEGMENT_BLOCKS = 16
+SEGMENTS_AT_ONCE = 4096
+FIRST_LOOK_SIGNIFICANCE = 4
+#: An excess must be this many times the change in level across it, or it is a flare's onset.
+LEAST_CONTRAST = 4
+#: Below this, it must also outdo the light's own variation, or it is noise on a crest.
+CLEAR_SIGNIFICANCE = 12
+
+
+@dataclass(frozen=True)
+class Excess:
+    """A brief excess, in slots: its core, the stretch that holds it all, and the level around."""
+
+    core_start: int
+    core_stop: int
+    start: int
+    stop: int
+    level: float
+
+
+class ExcessFinder:
+    """The search of one table's hits.
+
+    Parameters
+    ----------
+    hits : ndarray
+        The number of pixels that fired in each slot.
+    slot : int
+        The length of a slot in microseconds, which divides `BLOCK`.
+    """
+
+    def __init__(self, hits: np.ndarray, slot: int) -> None:
+        self._hits = hits
+        self._longest = LONGEST / slot
+        self._block, self._reach, self._flank = BLOCK // slot, REACH // slot, FLANK // slot
+
+    def __iter__(self) -> Iterator[Excess]:
+        covered = 0
+        for peak in self._peaks():
+            if peak >= covered and (excess := self._examine(peak)):
+                beside = [self._examine(p) for p in self._peaks_beside(excess) if p >= covered]
+                found = [excess, *filter(None, beside)]
+                covered = max(each.stop for each in found)
+                yield from sorted(found, key=lambda each: each.core_start)
+
+    def _peaks(self) -> Iterator[int]:
+        """Yield the brightest slot of each place that deserves a closer look."""
+        size = self._block * SEGMENT_BLOCKS * SEGMENTS_AT_ONCE
+        for first in range(0, len(self._hits), size):
+            piece = self._hits[first : first + size]
+            for block in self._bright_blocks(piece).tolist():
+                start = block * self._block
+                if start < len(piece):
+                    yield first + start + int(piece[start : start + self._block].argmax())
+
+    def _peaks_beside(self, excess: Excess) -> Iterator[int]:
+        """Yield the peaks that the first look missed for being too near a brighter one."""
+        near = 2 * self._block
+        for start, stop in (excess.start - near, excess.start), (excess.stop, excess.stop + near):
+            hits = self._hits[max(start, 0) : stop]
+            if hits.max(initial=0) > excess.level + 5 * np.sqrt(excess.level + 1):
+                yield max(start, 0) + int(hits.argmax())
+
+    def _bright_blocks(self, hits: np.ndarray) -> np.ndarray:
+        """Find the blocks that, alone or with their neighbours, rise above the local median."""
+        blocks = np.add.reduceat(hits, np.arange(0, len(hits), self._block), dtype=np.int32)
+        segments = np.pad(blocks, (0, -len(blocks) % SEGMENT_BLOCKS), "reflect")
+        level = np.sort(segments.reshape(-1, SEGMENT_BLOCKS))[:, SEGMENT_BLOCKS // 2 - 1]
+        level = level.repeat(SEGMENT_BLOCKS)[: len(blocks)]
+        rise = np.pad(blocks - level, 1)
+        before, here, after = rise[:-2], rise[1:-1], rise[2:]
+        noise = FIRST_LOOK_SIGNIFICANCE * np.sqrt(level + 1)
+        alone = here > np.maximum(noise, LEAST_PIXELS / 2)
+        together = before + here + after > np.maximum(noise * np.sqrt(3), LEAST_PIXELS / 2)
+        return np.flatnonzero((alone | together) & (here >= before) & (here >= after))
+
+    def _examine(self, peak: int) -> Excess | None:
+        """Decide whether the slots around a peak hold a brief excess."""
+        flanks = self._flanks(peak)
+        if not flanks:
+            return None
+        levels = [count / slots for count, slots in flanks]
+        level = max(levels)
+        start, stop, significance = self._best_interval(peak, *flanks[levels.index(level)])
+        core = self._hits[start:stop].astype(float)
+        total = core.sum() - level * len(core)
+        # One pixel adds at most a hit to each slot, so two noisy ones are no coincidence.
+        if significance < SIGNIFICANCE or total - 2 * len(core) < LEAST_PIXELS:
+            return None
+        duration = _duration(core, level)
+        change = level - min(levels)
+        if significance < CLEAR_SIGNIFICANCE:
+            change = max(change, self._variability(peak))
+        # At either end of the table, half of a longer flash could be out of sight.
+        if duration > self._longest * len(flanks) / 2 or total / duration < LEAST_CONTRAST * change:
+            return None
+        step = int(np.ceil(duration / 3))
+        edges = self._edge(start, -step, level), self._edge(stop, step, level)
+        return Excess(start, stop, *edges, level)
+
+    def _sorted_blocks(self, start: int, stop: int) -> np.ndarray:
+        hits = self._hits[max(start, 0) : max(stop, 0)]
+        whole = hits[: len(hits) - len(hits) % self._block]
+        return np.sort(whole.reshape(-1, self._block).sum(axis=1, dtype=np.int64))
+
+    def _variability(self, peak: int) -> float:
+        """Return how much the hits in a slot vary around a peak, beyond Poisson noise."""
+        blocks = self._sorted_blocks(peak - 8 * self._flank, peak + 8 * self._flank)
+        low, median, high = blocks[len(blocks) * np.arange(1, 4) // 4]
+        return max(high - low - 2 * np.sqrt(median + 1), 0) / self._block
+
+    def _flanks(self, peak: int) -> list[tuple[int, int]]:
+        """Return the hits and slots on each side of a peak, leaving out other bursts there."""
+        flanks = []
+        for start in (peak - self._reach - self._flank, peak + 1 + self._reach):
+            blocks = self._sorted_blocks(start, start + self._flank)
+            if 2 * len(blocks) * self._block >= self._flank:
+                median = blocks[len(blocks) // 2]
+                quiet = blocks[blocks <= median + 5 * np.sqrt(median + 1)]
+                flanks.append((int(quiet.sum()), len(quiet) * self._block))
+        return flanks
+
+    def _best_interval(self, peak: int, off: int, off_slots: int) -> tuple[int, int, float]:
+        """Return the most significant interval that holds the peak, and its significance."""
+        first = max(peak - self._reach, 0)
+        hits = self._hits[first : peak + 1 + self._reach]
+        cumulative = np.concatenate([[0], hits.cumsum(dtype=float)])
+        starts = np.arange(peak - first + 1)[:, None]
+        stops = np.arange(peak - first + 1, len(cumulative))
+        on = cumulative[stops] - cumulative[starts]
+        significance = _on_off_significance(on, stops - starts, off, off_slots)
+        row, column = divmod(int(significance.argmax()), len(stops))
+        return first + row, first + int(stops[column]), float(significance[row, column])
+
+    def _edge(self, edge: int, step: int, level: float) -> int:
+        """Step outwards past the first stretch that looks quiet.
+
+        That stretch is cut as well. What is kept was then never looked at, so it is unbiased.
+        """
+        for _ in range(self._reach // abs(step)):
+            start, stop = sorted((edge, edge + step))
+            edge = min(max(edge + step, 0), len(self._hits))
+            expected = level * abs(step)
+            if self._hits[max(start, 0) : stop].sum() <= expected + 2 * np.sqrt(expected):
+                break
+        return edge
+
+
+def _on_off_significance(
+    on: np.ndarray, on_slots: np.ndarray, off: int, off_slots: int
+) -> np.ndarray:
+    """Return the sigma by which one Poisson rate exceeds another, by their likelihood ratio."""
+
+    def log_likelihood(count: np.ndarray | int, slots: np.ndarray | int) -> np.ndarray:
+        return count * np.log(np.maximum(count, 1) / slots)
+
+    apart = log_likelihood(on, on_slots) + log_likelihood(off, off_slots)
+    ratio = apart - log_likelihood(on + off, on_slots + off_slots)
+    return np.sqrt(2 * ratio.clip(0)) * (on * off_slots > off * on_slots)
+
+
+def _duration(hits: np.ndarray, level: float) -> float:
+    """Return the slots that an excess would fill if it were flat, corrected for Poisson noise.
+
+    Two sharp bursts close together are brief by this measure, however far their interval reaches.
+    """
+    excess = hits - level
+    squares = (excess**2).sum() - hits.sum()
+    return min(excess.sum() ** 2 / squares, len(hits)) if squares > 0 else len(hits)
+
 
 NO_BURSTS = np.empty((0, 2), np.int64)
 

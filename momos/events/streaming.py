@@ -5,8 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from momos._ext.histogram import PixelIndex, select_times
+from momos.errors import MomosError
 from momos.events.exposure import Exposure
 from momos.events.rows import as_words
+from momos.events.table import sample_rows
 from momos.events.timing import TimeRange, check_clock, select_windows
 
 
@@ -38,3 +40,25 @@ def iter_photons(
                 if kept.any():
                     ticks = np.minimum(rows["time"][kept], window.table.ticks - 1)
                     yield window.seconds(ticks), pixels[kept], -rows["wavelength"][kept]
+
+
+#: Each place costs one chunk's decompression, and in a table sorted by resID shows one pixel.
+PLACES = 128
+
+
+def sample_heights(exposure: Exposure, size: int = 200_000) -> np.ndarray:
+    """Return about `size` finite heights (minus the phase), from all over the exposure."""
+    samples = []
+    for table in exposure.tables:
+        share = table.rows / exposure.rows
+        places = max(1, round(PLACES * share))
+        with table.open() as reader:
+            rows = sample_rows(reader, places, int(np.ceil(size * share / places)))
+        samples.append(rows["wavelength"][np.isfinite(rows["wavelength"])])
+    heights = -np.concatenate(samples).astype(float)
+    if not heights.size:
+        raise MomosError(
+            f"The phases in {exposure.name} are all NaN or infinite. Check the program that "
+            "wrote it."
+        )
+    return heights

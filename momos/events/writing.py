@@ -20,6 +20,7 @@ from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
 from momos.parallel.workers import Workers
 from momos.storage.formats import FORMAT_VERSIONS, Provenance
+from momos.units import FWHM_PER_SIGMA
 
 CHUNK_ROWS = 65_536
 _COMPRESSION_LEVEL = 1
@@ -173,7 +174,7 @@ def _create_table(file: h5py.File, header: TableHeader) -> h5py.Dataset:
         dead_time=max(detector.dead_time, detector.pileup_time).to_value(u.us),
         min_wavelength=instrument.bandpass[0].to_value(u.nm),
         max_wavelength=instrument.bandpass[1].to_value(u.nm),
-        energy_resolution=geometry.energy_sigma(instrument) * geometry.FWHM_PER_SIGMA,
+        energy_resolution=geometry.energy_sigma(instrument) * FWHM_PER_SIGMA,
         # This is how the MKID Pipeline marks a table that none of its steps has calibrated.
         **dict.fromkeys(("wavecal", "flatcal", "speccal"), h5py.Empty("S1")),
         **dict.fromkeys(("pixcal", "lincal", "cosmiccal"), np.uint8(0)),

@@ -10,12 +10,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from momos.units import FWHM_PER_SIGMA, HC
+
 if TYPE_CHECKING:
     from momos.instrument.instrument import Instrument
-
-#: Planck's constant times the speed of light, in eV nm.
-HC = 1239.8419843320025
-FWHM_PER_SIGMA = 2 * np.sqrt(2 * np.log(2))
 
 
 def pixel_centers(instrument: Instrument) -> np.ndarray:

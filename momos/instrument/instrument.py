@@ -16,7 +16,7 @@ import numpy as np
 import tomli_w
 
 from momos.errors import MomosError
-from momos.instrument import geometry, keys
+from momos.instrument import geometry, sections
 from momos.instrument.sections import (
     MAX_ORDERS,
     MAX_SAMPLES,
@@ -54,9 +54,9 @@ class Instrument(Section):
     array([4, 5, 6, 7])
     """
 
-    name: str = key("on-blaze", keys.text)
+    name: str = key("on-blaze", sections.text)
     bandpass: tuple[u.Quantity, u.Quantity] = key(
-        ("330 nm", "850 nm"), keys.interval(keys.quantity("nm", 10, 1e5))
+        ("330 nm", "850 nm"), sections.interval(sections.quantity("nm", 10, 1e5))
     )
     filters: tuple[str, ...] = key(BUILT_IN_FILTER, filter_entries)
     grating: Grating = field(default_factory=Grating)
@@ -156,7 +156,7 @@ class Instrument(Section):
             section, _, leaf = name.rpartition(".")
             if value is not None:
                 table = document.setdefault(section, {}) if section else document
-                table[leaf] = keys.to_toml_value(value)
+                table[leaf] = sections.to_toml_value(value)
         if self.faults == Faults():
             del document["faults"]
         return tomli_w.dumps(document)

@@ -1,12 +1,118 @@
 """The sections of an instrument file: every key, its default and its allowed range."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
+from numbers import Integral, Real
 from typing import Any
 
 import astropy.units as u
 
-from momos.instrument import keys
+from momos.errors import MomosError
+from momos.units import as_quantity
+
+#: Takes a value as the user gave it and the key's name; returns the checked value.
+Parser = Callable[[Any, str], Any]
+
+
+def quantity(unit: str, low: float, high: float) -> Parser:
+    """Accept a quantity from `low` to `high`, both in `unit`."""
+
+    def parse(value: Any, name: str) -> u.Quantity:
+        parsed = as_quantity(value, unit, name)
+        if not parsed.isscalar or not low <= parsed.to_value(unit) <= high:
+            raise MomosError(f"{name} must be from {low:g} to {high:g} {unit}, not {value}.")
+        return parsed
+
+    return parse
+
+
+def number(low: float, high: float) -> Parser:
+    """Accept a bare number from `low` to `high`."""
+
+    def parse(value: Any, name: str) -> float:
+        is_number = isinstance(value, Real) and not isinstance(value, bool)
+        if not is_number or value != value:
+            raise MomosError(f"{name} must be a number without a unit, not {value!r}.")
+        if not low <= value <= high:
+            raise MomosError(f"{name} must be from {low:g} to {high:g}, not {value}.")
+        return float(value)
+
+    return parse
+
+
+def integer(low: int, high: int) -> Parser:
+    """Accept a whole number from `low` to `high`."""
+
+    def parse(value: Any, name: str) -> int:
+        whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+        if isinstance(value, bool) or not whole or not low <= int(value) <= high:
+            raise MomosError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
+        return int(value)
+
+    return parse
+
+
+def choice(*choices: str) -> Parser:
+    """Accept one of a few words, in any letter case."""
+
+    def parse(value: Any, name: str) -> str:
+        if str(value).lower() not in choices:
+            raise MomosError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
+        return str(value).lower()
+
+    return parse
+
+
+def boolean(value: Any, name: str) -> bool:
+    """Accept true or false."""
+    if str(value).lower() not in ("true", "false"):
+        raise MomosError(f"{name} must be true or false, not {value!r}.")
+    return str(value).lower() == "true"
+
+
+def text(value: Any, name: str) -> str:
+    """Accept a string."""
+    if not isinstance(value, str):
+        raise MomosError(f"{name} must be text in quotes, not {value!r}.")
+    return value
+
+
+def optional(parser: Parser) -> Parser:
+    """Accept what `parser` does, or nothing."""
+    return lambda value, name: None if value is None else parser(value, name)
+
+
+def several(parser: Parser) -> Parser:
+    """Accept a list of what `parser` does; a single value is a list of one."""
+
+    def parse(value: Any, name: str) -> tuple[Any, ...]:
+        is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+        return tuple(parser(item, name) for item in (value if is_list else [value]))
+
+    return parse
+
+
+def interval(parser: Parser) -> Parser:
+    """Accept a first and a last value."""
+
+    def parse(value: Any, name: str) -> tuple[Any, ...]:
+        ends = several(parser)(value, name)
+        if len(ends) != 2 or ends[0] > ends[1]:
+            raise MomosError(f"{name} must be [first, last], the lower one first, not {value}.")
+        return ends
+
+    return parse
+
+
+def to_toml_value(value: Any) -> Any:
+    """Return a checked value as TOML holds it."""
+    if isinstance(value, tuple):
+        return [to_toml_value(item) for item in value]
+    if isinstance(value, u.Quantity):
+        return f"{repr(float(value.value)).removesuffix('.0')} {value.unit}"
+    return value
+
 
 MAX_PIXELS = 65_536
 MAX_FIBERS = 64
@@ -14,7 +120,7 @@ MAX_ORDERS = 64
 MAX_SAMPLES = 4_000_000
 
 
-def key(default: Any, parser: keys.Parser) -> Any:
+def key(default: Any, parser: Parser) -> Any:
     """Declare a key. Defaults are the on-blaze preset, and can never change once released."""
     return dataclasses.field(default=default, metadata={"parse": parser})
 
@@ -35,63 +141,63 @@ class Section:
 class Grating(Section):
     """The grating, used in Littrow unless `diffraction_angle` is given."""
 
-    groove_spacing: u.Quantity = key("6481.80363 nm", keys.quantity("nm", 50, 1e7))
-    blaze_angle: u.Quantity = key("16.29 deg", keys.quantity("deg", 0.01, 89))
-    incidence_angle: u.Quantity = key("16.29 deg", keys.quantity("deg", -89, 89))
-    diffraction_angle: u.Quantity | None = key(None, keys.optional(keys.quantity("deg", -89, 89)))
+    groove_spacing: u.Quantity = key("6481.80363 nm", quantity("nm", 50, 1e7))
+    blaze_angle: u.Quantity = key("16.29 deg", quantity("deg", 0.01, 89))
+    incidence_angle: u.Quantity = key("16.29 deg", quantity("deg", -89, 89))
+    diffraction_angle: u.Quantity | None = key(None, optional(quantity("deg", -89, 89)))
 
 
 @dataclass(frozen=True)
 class Spectrograph(Section):
     """The optics around the grating."""
 
-    orders: tuple[int, int] = key((5, 9), keys.interval(keys.integer(1, 1000)))
-    focal_length: u.Quantity = key("350 mm", keys.quantity("mm", 1, 1e5))
-    resolving_power: float = key(3500, keys.number(10, 1e6))
-    fibers: int = key(1, keys.integer(1, MAX_FIBERS))
+    orders: tuple[int, int] = key((5, 9), interval(integer(1, 1000)))
+    focal_length: u.Quantity = key("350 mm", quantity("mm", 1, 1e5))
+    resolving_power: float = key(3500, number(10, 1e6))
+    fibers: int = key(1, integer(1, MAX_FIBERS))
 
 
 @dataclass(frozen=True)
 class Detector(Section):
     """One linear MKID array for each fiber."""
 
-    pixels: int = key(2048, keys.integer(16, MAX_PIXELS))
-    pixel_size: u.Quantity = key("20 um", keys.quantity("um", 0.1, 1e4))
-    resolving_power: float = key(15, keys.number(1, 1000))
-    reference_wavelength: u.Quantity = key("600 nm", keys.quantity("nm", 10, 1e5))
-    dead_time: u.Quantity = key("10 us", keys.quantity("us", 0, 1e5))
-    pileup_time: u.Quantity = key("1 us", keys.quantity("us", 0, 1e3))
-    trigger_threshold: u.Quantity | None = key(None, keys.optional(keys.quantity("eV", 0, 100)))
-    max_count_rate: u.Quantity = key("5000 Hz", keys.quantity("Hz", 1, 1e8))
-    resolving_power_spread: float = key(0.15, keys.number(0, 0.9))
-    gain_spread: float = key(0.2, keys.number(0, 0.9))
-    phase_unit: str = key("pi", keys.choice("pi", "rad", "deg"))
-    seed: int = key(0, keys.integer(0, 2**63 - 1))
+    pixels: int = key(2048, integer(16, MAX_PIXELS))
+    pixel_size: u.Quantity = key("20 um", quantity("um", 0.1, 1e4))
+    resolving_power: float = key(15, number(1, 1000))
+    reference_wavelength: u.Quantity = key("600 nm", quantity("nm", 10, 1e5))
+    dead_time: u.Quantity = key("10 us", quantity("us", 0, 1e5))
+    pileup_time: u.Quantity = key("1 us", quantity("us", 0, 1e3))
+    trigger_threshold: u.Quantity | None = key(None, optional(quantity("eV", 0, 100)))
+    max_count_rate: u.Quantity = key("5000 Hz", quantity("Hz", 1, 1e8))
+    resolving_power_spread: float = key(0.15, number(0, 0.9))
+    gain_spread: float = key(0.2, number(0, 0.9))
+    phase_unit: str = key("pi", choice("pi", "rad", "deg"))
+    seed: int = key(0, integer(0, 2**63 - 1))
 
 
 @dataclass(frozen=True)
 class Telescope(Section):
     """What gathers the light of stars and sky into a fiber."""
 
-    area: u.Quantity = key("1 m2", keys.quantity("m2", 1e-8, 1e4))
-    throughput: float = key(0.5, keys.number(1e-12, 1))
-    fiber_diameter: u.Quantity = key("2 arcsec", keys.quantity("arcsec", 1e-4, 1e5))
+    area: u.Quantity = key("1 m2", quantity("m2", 1e-8, 1e4))
+    throughput: float = key(0.5, number(1e-12, 1))
+    fiber_diameter: u.Quantity = key("2 arcsec", quantity("arcsec", 1e-4, 1e5))
 
 
 @dataclass(frozen=True)
 class Faults(Section):
     """How a simulated instrument departs from its design. The reduction is never told these."""
 
-    slope_fall: float = key(0, keys.number(0, 0.6))
-    slope_fall_spread: float = key(0.25, keys.number(0, 0.5))
-    tail_fraction: float = key(0, keys.number(0, 0.9))
-    tail_length: float = key(2, keys.number(0.01, 50))
-    dead_fraction: float = key(0, keys.number(0, 1))
-    hot_fraction: float = key(0, keys.number(0, 1))
-    hot_rate: u.Quantity = key("500 Hz", keys.quantity("Hz", 0, 1e6))
-    shift: tuple[float, ...] = key(0, keys.several(keys.number(-MAX_PIXELS, MAX_PIXELS)))
-    focal_length_error: tuple[float, ...] = key(0, keys.several(keys.number(-0.5, 0.5)))
-    reversed: tuple[bool, ...] = key(False, keys.several(keys.boolean))
-    cosmic_ray_rate: u.Quantity = key("0 Hz", keys.quantity("Hz", 0, 1e3))
-    cosmic_ray_share: float = key(0.5, keys.number(0, 1))
-    cosmic_ray_duration: u.Quantity = key("50 us", keys.quantity("us", 1, 1e4))
+    slope_fall: float = key(0, number(0, 0.6))
+    slope_fall_spread: float = key(0.25, number(0, 0.5))
+    tail_fraction: float = key(0, number(0, 0.9))
+    tail_length: float = key(2, number(0.01, 50))
+    dead_fraction: float = key(0, number(0, 1))
+    hot_fraction: float = key(0, number(0, 1))
+    hot_rate: u.Quantity = key("500 Hz", quantity("Hz", 0, 1e6))
+    shift: tuple[float, ...] = key(0, several(number(-MAX_PIXELS, MAX_PIXELS)))
+    focal_length_error: tuple[float, ...] = key(0, several(number(-0.5, 0.5)))
+    reversed: tuple[bool, ...] = key(False, several(boolean))
+    cosmic_ray_rate: u.Quantity = key("0 Hz", quantity("Hz", 0, 1e3))
+    cosmic_ray_share: float = key(0.5, number(0, 1))
+    cosmic_ray_duration: u.Quantity = key("50 us", quantity("us", 1, 1e4))

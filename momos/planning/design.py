@@ -9,8 +9,8 @@ import numpy as np
 from astropy.table import QTable
 
 from momos.errors import MomosError, MomosWarning
-from momos.instrument import Instrument, InstrumentLike, keys
-from momos.planning import layout
+from momos.instrument import Instrument, InstrumentLike, sections
+from momos.planning import forecast
 from momos.planning.forecast import Forecast
 from momos.simulation.illumination import as_sky
 from momos.simulation.optics import photon_rates
@@ -114,28 +114,28 @@ def design(
     0.40%
     """
     instrument = Instrument.load(instrument)
-    bleed_limit = keys.number(1e-15, 0.5)(bleed_limit, "bleed_limit")
-    snr = keys.number(0.01, 1e6)(snr, "snr")
+    bleed_limit = sections.number(1e-15, 0.5)(bleed_limit, "bleed_limit")
+    snr = sections.number(0.01, 1e6)(snr, "snr")
     check_band(band)
     seconds = positive_value(exptime, u.s, "exptime")
     if sky_fibers is None:
         sky_fibers = int(instrument.spectrograph.fibers > 1)
-    sky_fibers = keys.integer(0, instrument.spectrograph.fibers - 1)(sky_fibers, "sky_fibers")
-    orders = layout.order_table(instrument, bleed_limit)
+    sky_fibers = sections.integer(0, instrument.spectrograph.fibers - 1)(sky_fibers, "sky_fibers")
+    orders = forecast.order_table(instrument, bleed_limit)
     result = Design(
         instrument=instrument,
         orders=orders,
-        gaps=layout.gap_table(instrument),
-        samples=layout.sample_table(instrument),
+        gaps=forecast.gap_table(instrument),
+        samples=forecast.sample_table(instrument),
         bleed=float(orders["bleed"].mean()),
         bleed_limit=bleed_limit,
-        least_resolving_power=layout.least_resolving_power(instrument, bleed_limit),
+        least_resolving_power=forecast.least_resolving_power(instrument, bleed_limit),
     )
     if source is None:
         return result
     star = _star(source)
-    forecast = _forecast(instrument, star, as_sky(sky), seconds, sky_fibers)
-    return _with_limit(_with_snr(result, forecast), forecast, _magnitude(star, band), snr)
+    signal = _forecast(instrument, star, as_sky(sky), seconds, sky_fibers)
+    return _with_limit(_with_snr(result, signal), signal, _magnitude(star, band), snr)
 
 
 def _star(source: Any) -> Any:

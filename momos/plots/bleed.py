@@ -11,11 +11,10 @@ from momos.calibration.exposures import exposure_clock
 from momos.errors import MomosError
 from momos.plots import style
 from momos.plots.spectra import Orders
-from momos.plots.subjects import Photons
-from momos.plots.view import View
+from momos.plots.subjects import Photons, View
 from momos.reduction.counts import sort_exposure
 from momos.response import model
-from momos.response.expectation import LEAST_VARIANCE
+from momos.response.sorting import LEAST_VARIANCE
 
 
 def draw(figure: Figure, photons: Photons, view: View) -> str:

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 
 from momos.errors import MomosError
 from momos.plots import bleed, lines, maps, optics, phases, pixels, response, series, spectra, style
-from momos.plots.subjects import Subject, read_subject
-from momos.plots.view import View
+from momos.plots.subjects import Subject, View, read_subject
 from momos.spectra.extraction import check_fiber
 from momos.storage.atomic import PathLike, atomic_output, check_output
 

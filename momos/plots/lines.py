@@ -9,7 +9,7 @@ from momos.calibration.calibration import Calibration
 from momos.calibration.wavelength.solution import WavelengthSolution
 from momos.plots import style
 from momos.plots.spectra import Orders
-from momos.plots.view import View
+from momos.plots.subjects import View
 
 _MOST_NAMES = 40
 

@@ -5,11 +5,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from momos.calibration import measures
+from momos.calibration import verdict
 from momos.calibration.calibration import Calibration
 from momos.plots import style
 from momos.plots.spectra import ALL_FLAGGED
-from momos.plots.view import View
+from momos.plots.subjects import View
 from momos.quality import Quality
 
 # Per cent. Less bleed than this is drawn as this.
@@ -19,14 +19,14 @@ _LEAST_BLEED = 1e-4
 def draw(figure: Figure, calibration: Calibration, view: View) -> str:
     """Draw the maps, with flagged samples in grey."""
     fiber, instrument = view.fiber, calibration.instrument
-    flags = measures.flagged(calibration, fiber)
+    flags = verdict.flagged(calibration, fiber)
     top, second, third, bottom = style.panels(figure, 1.8, 1.8, 1.2, 0.4 + 0.2 * len(flags))
-    power = measures.resolving_power(calibration, fiber)
+    power = verdict.resolving_power(calibration, fiber)
     label = (
         f"$R_\\mathrm{{MKID}}$ at {instrument.detector.reference_wavelength.to_value('nm'):g} nm"
     )
     _map(top, instrument.orders, power, label, Normalize(*style.span(power, 0.002)))
-    bleed = (100 * measures.bleed(calibration, fiber)).clip(_LEAST_BLEED)
+    bleed = (100 * verdict.bleed(calibration, fiber)).clip(_LEAST_BLEED)
     _map(second, instrument.orders, bleed, "Bleed (%)", _bleed_scale(bleed))
     _goodness_panel(third, calibration.msf.goodness[fiber], calibration.quality[fiber])
     _flags_panel(bottom, flags)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from momos._ext.convolve import blur_into_pixels
 from momos.instrument import Instrument, filters
 from momos.plots import style
-from momos.plots.view import View
+from momos.plots.subjects import View
 from momos.simulation.optics import log_grid
 
 if TYPE_CHECKING:

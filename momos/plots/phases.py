@@ -7,12 +7,11 @@ from matplotlib.figure import Figure
 
 from momos.calibration.calibration import Calibration
 from momos.events.grid import HeightGrid
-from momos.instrument.geometry import HC
 from momos.plots import style
 from momos.plots.spectra import ALL_FLAGGED
-from momos.plots.subjects import Photons
-from momos.plots.view import View
+from momos.plots.subjects import Photons, View
 from momos.response import model
+from momos.units import HC
 
 #: More columns than this are averaged, so that the screen drops no pixel with a lamp line.
 _MOST_COLUMNS = 1024

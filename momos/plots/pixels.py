@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from momos.calibration import measures
+from momos.calibration import verdict
 from momos.calibration.calibration import Calibration
 from momos.calibration.flat import paper_route
 from momos.calibration.flat.pixel_fits import Fitter, PixelFits, Prior
@@ -12,8 +12,7 @@ from momos.events.grid import HeightGrid
 from momos.parallel.workers import Workers
 from momos.plots import style
 from momos.plots.phases import filled_bins
-from momos.plots.subjects import Photons
-from momos.plots.view import View
+from momos.plots.subjects import Photons, View
 from momos.quality import Quality
 from momos.response import model
 from momos.response.spread_function import SpreadFunction
@@ -131,7 +130,7 @@ def _first_guess(fitter: Fitter, calibration: Calibration, fiber: int, pixel: in
     """Return the histogram of the paper's first guess: the array's usual shape, on the clusters."""
     msf = calibration.msf
     usual = np.median(msf.shape[fiber, msf.window[fiber, :, 1] > 0], axis=0)
-    light = measures.flat_light(calibration, fiber)[:, pixel] + 1e-9
+    light = verdict.flat_light(calibration, fiber)[:, pixel] + 1e-9
     shape = paper_route.cluster(fitter, pixel, usual, light / light.sum())[np.newaxis]
     amplitudes = fitter.start(np.array([pixel]), shape)[0, model.SHAPE_SIZE :][: fitter.orders]
     return amplitudes @ model.profiles(shape, msf.energy[pixel], fitter.bins)[0]

@@ -10,13 +10,12 @@ from xml.etree.ElementTree import Element, tostring
 import numpy as np
 from matplotlib.figure import Figure
 
-from momos.calibration import measures
+from momos.calibration import verdict
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
 from momos.calibration.verdict import Finding, Grade, examine
 from momos.plots import lines, maps, phases, pixels, spectra
 from momos.plots.figures import make_figure
-from momos.plots.subjects import Subject
-from momos.plots.view import View
+from momos.plots.subjects import Subject, View
 from momos.quality import MEANINGS
 from momos.storage.atomic import PathLike, atomic_output, check_output
 
@@ -160,7 +159,7 @@ def _graded_cell(finding: Finding) -> Element:
 
 def _flag_counts(calibration: Calibration) -> list[Element]:
     quality = calibration.quality
-    flags = [measures.flagged(calibration, fiber) for fiber in range(len(quality))]
+    flags = [verdict.flagged(calibration, fiber) for fiber in range(len(quality))]
     rows = [["None", "usable", *(f"{count:,}" for count in np.sum(quality == 0, axis=(1, 2)))]]
     for flag, meaning in MEANINGS.items():
         if any(flag in own for own in flags):
@@ -183,7 +182,7 @@ def _fiber_section(calibration: Calibration, fiber: int) -> Element:
 
 
 def _describe(calibration: Calibration, fiber: int) -> str:
-    solution, power = calibration.solutions[fiber], measures.resolving_power(calibration, fiber)
+    solution, power = calibration.solutions[fiber], verdict.resolving_power(calibration, fiber)
     if np.isnan(power).all():
         return "This fiber is flagged throughout."
     detector = calibration.instrument.detector

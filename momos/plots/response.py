@@ -7,8 +7,7 @@ from matplotlib.figure import Figure
 from momos import sources
 from momos.instrument import Instrument
 from momos.plots import style
-from momos.plots.subjects import Photons
-from momos.plots.view import View
+from momos.plots.subjects import Photons, View
 from momos.simulation.optics import photon_rates
 from momos.simulation.response import PixelResponse, pixel_response
 from momos.simulation.truth import read_truth

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from momos.plots import style
 from momos.plots.spectra import ALL_FLAGGED
-from momos.plots.view import View
+from momos.plots.subjects import View
 from momos.timing.series import Series
 
 #: Bins are joined beyond these, so that each one shows.

@@ -10,8 +10,7 @@ from matplotlib.figure import Figure
 from momos.calibration.calibration import Calibration
 from momos.errors import MomosError
 from momos.plots import style
-from momos.plots.subjects import Extracted
-from momos.plots.view import View
+from momos.plots.subjects import Extracted, View
 from momos.simulation.truth import Truth
 from momos.spectra.extraction import COUNT_UNIT, FLUX_UNIT, RATE_UNIT, Extraction
 from momos.spectra.merging import Merged

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.io import fits
 
 from momos.errors import MomosError
-from momos.readers import columns, labels
+from momos.readers import labels
 from momos.readers.curves import Curve, from_specutils, undo_logarithm
 from momos.readers.text import read_bytes
 from momos.storage.atomic import PathLike
@@ -57,8 +57,8 @@ def read_fits_curve(path: PathLike, kind: re.Pattern[str]) -> Curve:
 
 def _from_table(name: str, hdu: Any, primary: fits.Header, kind: re.Pattern[str]) -> Curve | None:
     names = [label.lower() for label in hdu.columns.names]
-    axis = columns.find_axis(name, names)
-    value = columns.find_column(name, names, kind, skip=axis)
+    axis = labels.find_axis(name, names)
+    value = labels.find_column(name, names, kind, skip=axis)
     if value is None and axis is not None and len(names) == 2:
         value = 1 - axis
     if axis is None or value is None:

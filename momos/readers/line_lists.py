@@ -9,13 +9,12 @@ import astropy.units as u
 import numpy as np
 
 from momos.errors import MomosError
-from momos.medium import MEDIA
 from momos.readers import labels
-from momos.readers.columns import find_axis, find_column, first_of, is_aside, is_primary, matching
-from momos.readers.curves import Curve, to_vacuum_nm, undo_logarithm
-from momos.readers.settling import apply_options, warn
+from momos.readers.curves import Curve, apply_options, to_vacuum_nm, undo_logarithm, warn
+from momos.readers.labels import find_axis, find_column, first_of, is_aside, is_primary, matching
 from momos.readers.tables import TextTable, read_table
 from momos.storage.atomic import PathLike
+from momos.units import MEDIA
 
 _PYPEIT_HEADINGS = {"ion", "wave", "nist", "amplitude"}
 _STRENGTH = re.compile(r"-?[.,]?\d(?:[.,]?\d|\s\d{3}(?!\d)|['’]\d{3})*(?:[eE][-+]?\d+)?")

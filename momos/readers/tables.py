@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
-from momos.readers import numbers
+from momos.readers import delimiters
 from momos.readers.delimiters import BLANKS, find_delimiter, split_cells, split_header
 from momos.readers.labels import names_a_column, parse_unit
 from momos.readers.text import read_text
@@ -75,10 +75,10 @@ class TextTable:
         values = np.empty(len(cells))
         for row, cell in enumerate(cells):
             try:
-                values[row] = numbers.parse_number(cell, mark)
+                values[row] = delimiters.parse_number(cell, mark)
             except ValueError:
                 cause = f"{cell!r} in column {column + 1} is not a number"
-                if numbers.looks_like_number(cell):
+                if delimiters.looks_like_number(cell):
                     cause += f" with the decimal mark {mark!r} that the others have"
                 raise self.error(row, f"{cause}. Correct it or remove the line.") from None
         return values
@@ -92,10 +92,10 @@ class TextTable:
         with_commas = any("," in cell for cell in cells)
         if not with_commas and self.delimiter != ";":
             return "."
-        marks = numbers.decimal_marks(cells) or self._marks_in_file
+        marks = delimiters.decimal_marks(cells) or self._marks_in_file
         if len(marks) == 1:
             return next(iter(marks))
-        doubtful = [row for row, cell in enumerate(cells) if numbers.could_be_either(cell)]
+        doubtful = [row for row, cell in enumerate(cells) if delimiters.could_be_either(cell)]
         if doubtful and not marks and not with_commas:
             warnings.warn(
                 f"{self.path}, line {self.line_numbers[doubtful[0]]}: the point in "
@@ -116,7 +116,7 @@ class TextTable:
 
     @cached_property
     def _marks_in_file(self) -> set[str]:
-        return numbers.decimal_marks(cell for row in self.rows for cell in row)
+        return delimiters.decimal_marks(cell for row in self.rows for cell in row)
 
 
 def read_table(path: PathLike) -> TextTable:
@@ -131,7 +131,7 @@ def read_table(path: PathLike) -> TextTable:
     rows = [split_cells(line.text, delimiter) for line in body]
     first, last = _data_range(path, rows)
     above = [line.text for line in lines if line.number < body[first].number]
-    heading = [row for row in rows[:first][-2:] if not any(map(numbers.looks_like_number, row))]
+    heading = [row for row in rows[:first][-2:] if not any(map(delimiters.looks_like_number, row))]
     kept = [index for index in range(first, last) if rows[index] not in heading]
     rows, line_numbers = [rows[i] for i in kept], [body[i].number for i in kept]
     labels = _find_labels(above, delimiter, rows)
@@ -171,12 +171,12 @@ def _usual_width(rows: list[list[str]]) -> int:
 def _numeric_columns(rows: list[list[str]]) -> list[int]:
     """Return the columns in which most of the cells that are filled are numbers."""
     sample = rows[len(rows) // 4 :: max(1, len(rows) // _SAMPLE_ROWS)]
-    sample = [row for row in sample if any(map(numbers.looks_like_number, row))]
+    sample = [row for row in sample if any(map(delimiters.looks_like_number, row))]
     votes: Counter[int] = Counter()
     for row in sample:
         for column, cell in enumerate(row):
-            if cell.lower() not in numbers.MISSING:
-                votes[column] += 1 if numbers.looks_like_number(cell) else -1
+            if cell.lower() not in delimiters.MISSING:
+                votes[column] += 1 if delimiters.looks_like_number(cell) else -1
     return sorted(column for column, vote in votes.items() if vote > 0)
 
 
@@ -188,7 +188,7 @@ def _data_range(path: PathLike, rows: list[list[str]]) -> tuple[int, int]:
     width = _usual_width(rows[len(rows) // 2 :])
 
     def is_data(row: list[str]) -> bool:
-        found = sum(numbers.looks_like_number(row[c]) for c in columns if c < len(row))
+        found = sum(delimiters.looks_like_number(row[c]) for c in columns if c < len(row))
         return found > 0 and (len(row) == width or (len(row) > width and found == len(columns) > 1))
 
     data = [index for index, row in enumerate(rows) if is_data(row)] or [0]
@@ -196,10 +196,10 @@ def _data_range(path: PathLike, rows: list[list[str]]) -> tuple[int, int]:
     words = [
         index
         for index, row in enumerate(rows[: data[-1]][:_SAMPLE_ROWS])
-        if not any(map(numbers.looks_like_number, row)) and any(map(names_a_column, row))
+        if not any(map(delimiters.looks_like_number, row)) and any(map(names_a_column, row))
     ]
     start = words[0] if words and not _all_numbers(rows[: words[0]], columns) else -1
-    ends = [i for i, row in enumerate(rows) if any(map(numbers.looks_like_number, row[:width]))]
+    ends = [i for i, row in enumerate(rows) if any(map(delimiters.looks_like_number, row[:width]))]
     first, last = next(index for index in data if index > start), max(ends + data) + 1
     while first > start + 1 and _is_mistyped(rows[first - 1], columns, width):
         first -= 1
@@ -213,7 +213,7 @@ def _data_range(path: PathLike, rows: list[list[str]]) -> tuple[int, int]:
 def _is_mistyped(row: list[str], columns: list[int], width: int) -> bool:
     """Return whether a row next to the numbers was meant as one of them, and not as a title."""
     cells = [row[column] for column in columns if column < len(row)]
-    if len(cells) < len(columns) or not all(map(numbers.is_nearly_number, cells)):
+    if len(cells) < len(columns) or not all(map(delimiters.is_nearly_number, cells)):
         return False
     return len(row) == width or any(mark in cells[0] for mark in ".,")  # Not "2024 run".
 
@@ -221,7 +221,7 @@ def _is_mistyped(row: list[str], columns: list[int], width: int) -> bool:
 def _all_numbers(rows: list[list[str]], columns: list[int]) -> bool:
     """Return whether any of some rows is filled with numbers as the table's rows are."""
     return any(
-        len(row) > columns[-1] and all(numbers.looks_like_number(row[c]) for c in columns)
+        len(row) > columns[-1] and all(delimiters.looks_like_number(row[c]) for c in columns)
         for row in rows
     )
 
@@ -252,14 +252,14 @@ def _join_header(fitting: list[list[str]]) -> list[str]:
 def _with_unit(name: str, unit: str) -> str:
     unit = unit.strip("[]")
     repeated = name.endswith((f"[{unit}]", f"({unit})"))
-    return name if repeated or unit.lower() in numbers.MISSING else f"{name} [{unit}]"
+    return name if repeated or unit.lower() in delimiters.MISSING else f"{name} [{unit}]"
 
 
 def _even_out(table: TextTable) -> None:
     """Pad short rows, and refuse numbers past the last column: a stray decimal comma makes one."""
     width = len(table.labels)
     for index, row in enumerate(table.rows):
-        if len(row) > width and any(map(numbers.looks_like_number, row[width:])):
+        if len(row) > width and any(map(delimiters.looks_like_number, row[width:])):
             raise table.error(
                 index,
                 f"it has {len(row)} cells where the others have {width}. Look for a stray "

@@ -18,8 +18,7 @@ from momos.parallel.workers import Workers
 from momos.reduction.counts import SortedExposure, sort_exposure
 from momos.response.sorting import check_method
 from momos.spectra.extraction import Extraction
-from momos.spectra.flat import model_flat
-from momos.spectra.smoothing import Estimate
+from momos.spectra.smoothing import Estimate, model_flat
 from momos.storage.atomic import PathLike, check_output
 from momos.storage.formats import Provenance
 from momos.units import as_quantity, positive_value

@@ -12,6 +12,7 @@ import numpy as np
 
 from momos._ext import mixture
 from momos.instrument import Instrument, geometry
+from momos.units import HC
 
 SHAPE_NAMES = ("gain", "slope", "curve", "cubic", "width", "width_slope", "tail", "tail_length")
 SHAPE_SIZE = len(SHAPE_NAMES)
@@ -21,7 +22,7 @@ GAIN, SLOPE, CURVE, CUBIC, WIDTH, WIDTH_SLOPE, TAIL, TAIL_LENGTH = range(SHAPE_S
 def design_energies(instrument: Instrument) -> np.ndarray:
     """Return the design's photon energies in eV, shaped (pixel, order)."""
     wavelength = geometry.wavelengths(instrument, geometry.pixel_centers(instrument))
-    return np.ascontiguousarray(geometry.HC / wavelength.T)
+    return np.ascontiguousarray(HC / wavelength.T)
 
 
 def relative_energies(instrument: Instrument) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
+from momos.units import HC
 
 #: Pulse heights in units of π at the red end of the bandpass, and their rise to its blue end.
 _RED_HEIGHT, _HEIGHT_RISE = 0.2, 0.6
@@ -76,7 +77,7 @@ def make_array(instrument: Instrument, fiber: int = 0) -> Array:
 
 def band_energies(instrument: Instrument) -> tuple[float, float]:
     """Return the eV of the red and the blue end of the bandpass."""
-    blue, red = (geometry.HC / edge.to_value("nm") for edge in instrument.bandpass)
+    blue, red = (HC / edge.to_value("nm") for edge in instrument.bandpass)
     return float(red), float(blue)
 
 
@@ -87,7 +88,7 @@ def noise_energy(instrument: Instrument) -> float:
 
 def _lowest_energy(instrument: Instrument) -> float:
     longest = geometry.wavelengths(instrument, [instrument.detector.pixels]).max()
-    return max(float(geometry.HC / longest), band_energies(instrument)[0])
+    return max(float(HC / longest), band_energies(instrument)[0])
 
 
 def _trigger_threshold(instrument: Instrument) -> float:

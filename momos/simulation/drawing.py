@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from momos._ext.draw import PIXEL, ROW, draw_triggers
-from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
 from momos.simulation import detector, optics
 from momos.simulation.illumination import Light
+from momos.units import HC
 
 #: The triggers expected of a block, at most. Changing this changes what a seed draws.
 BLOCK_ROWS = 500_000
@@ -181,7 +181,7 @@ class FiberSegment:
     @cached_property
     def _energy(self) -> np.ndarray:
         wavelengths = optics.true_wavelengths(self.instrument, self.fiber)
-        return np.ascontiguousarray(geometry.HC / wavelengths.T)
+        return np.ascontiguousarray(HC / wavelengths.T)
 
     @cached_property
     def _rates(self) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from momos.errors import MomosError
 from momos.instrument import filters, geometry
 from momos.instrument.instrument import Instrument
 from momos.sources.base import Source
+from momos.units import FWHM_PER_SIGMA
 
 _CELLS_PER_PIXEL = 16
 _CELLS_PER_SIGMA = 20
@@ -52,7 +53,7 @@ def photon_rates(source: Source, instrument: Instrument, fiber: int = 0) -> np.n
 def log_grid(instrument: Instrument, fiber: int = 0) -> tuple[np.ndarray, np.ndarray, float]:
     """Return, in ln(m λ), the edges of the pixels and of the cells, and the line spread's σ."""
     pixel_edges = _log_pixel_edges(instrument, fiber)
-    sigma = 1 / (instrument.spectrograph.resolving_power * geometry.FWHM_PER_SIGMA)
+    sigma = 1 / (instrument.spectrograph.resolving_power * FWHM_PER_SIGMA)
     return pixel_edges, _log_cell_edges(pixel_edges, sigma), sigma
 
 

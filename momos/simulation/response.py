@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from momos.errors import MomosError
-from momos.instrument import geometry
 from momos.instrument.instrument import Instrument, InstrumentLike
 from momos.simulation import optics
 from momos.simulation.detector import make_array
-from momos.units import as_quantity
+from momos.units import HC, as_quantity
 
 _REACH_SIGMAS = 6
 _REACH_TAILS = 8
@@ -71,7 +70,7 @@ def pixel_response(
     instrument, counts = Instrument.load(instrument), np.asarray(counts, dtype=float)
     chosen = _checked_pixels(counts, instrument, pixels, fiber)
     array, faults = make_array(instrument, fiber), instrument.faults
-    center = (geometry.HC / optics.true_wavelengths(instrument, fiber)).T[chosen, :, np.newaxis]
+    center = (HC / optics.true_wavelengths(instrument, fiber)).T[chosen, :, np.newaxis]
     sigma = array.sigma[chosen, np.newaxis, np.newaxis]
     if energy is None:
         grid = _energy_grid(center, sigma, instrument)

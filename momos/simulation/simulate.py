@@ -9,7 +9,7 @@ from typing import Any
 import astropy.units as u
 
 from momos.errors import MomosError
-from momos.instrument import keys
+from momos.instrument import sections
 from momos.instrument.instrument import Instrument, InstrumentLike
 from momos.parallel.workers import Progress, Workers
 from momos.simulation import segments
@@ -112,7 +112,7 @@ def simulate(
     inputs = {role: names for role, given in files.items() if (names := _file_names(given))}
     instrument = Instrument.load(instrument)
     seconds = _checked_exptime(exptime, instrument)
-    seed = keys.integer(0, 2**63 - 1)(seed, "seed")
+    seed = sections.integer(0, 2**63 - 1)(seed, "seed")
     peak = None if peak_rate is None else _per_second(peak_rate)
 
     times = segments.segment_times(seconds)

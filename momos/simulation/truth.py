@@ -11,12 +11,12 @@ import h5py
 import numpy as np
 
 from momos.errors import MomosError
-from momos.instrument import geometry
 from momos.instrument.instrument import Instrument, parse_toml
 from momos.simulation.detector import make_array
 from momos.simulation.illumination import Light
 from momos.simulation.optics import true_wavelengths
 from momos.storage.formats import check_format_version
+from momos.units import HC
 
 _ARRAYS = ("wave", "counts", "center", "sigma", "dead", "hot", "bursts")
 
@@ -64,7 +64,7 @@ def make_truth(
     """Return the truth of an exposure between two times in seconds."""
     arrays = [make_array(instrument, fiber) for fiber in range(len(lights))]
     wave = np.array([true_wavelengths(instrument, fiber) for fiber in range(len(lights))])
-    peaks = list(zip(arrays, geometry.HC / wave, strict=True))
+    peaks = list(zip(arrays, HC / wave, strict=True))
     return Truth(
         wave=wave,
         counts=np.array([light.counts(start, stop) for light in lights]),

@@ -11,12 +11,11 @@ import numpy as np
 
 from momos.errors import MomosError
 from momos.instrument.instrument import Instrument
-from momos.medium import air_to_vacuum
 from momos.readers.line_lists import read_lines, species_name
 from momos.readers.tables import read_table
-from momos.sources.base import Source
-from momos.sources.cells import deposit_lines
-from momos.sources.packaged import packaged_columns
+from momos.sources.base import Source, packaged_columns
+from momos.sources.samples import deposit_lines
+from momos.units import air_to_vacuum
 
 #: The weight of each species in a lamp. Argon is barely ionised in a mercury lamp.
 _LAMPS = {

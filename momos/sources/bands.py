@@ -5,10 +5,9 @@ import astropy.units as u
 import numpy as np
 
 from momos.errors import MomosError
-from momos.readers.settling import warn
-from momos.sources.cells import centers
-from momos.sources.packaged import packaged_columns
-from momos.sources.samples import SampledSpectrum
+from momos.readers.curves import warn
+from momos.sources.base import packaged_columns
+from momos.sources.samples import SampledSpectrum, centers
 
 #: The AB magnitude of each band's zero. For UBVRI that is Vega, CALSPEC's alpha_lyr_stis_011.
 _ZERO_POINTS = {"U": 0.791, "B": -0.119, "V": 0.002, "R": 0.192, "I": 0.445}

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import csv
 import os
 import warnings
 from abc import ABC, abstractmethod
+from functools import cache
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -145,3 +148,11 @@ def as_source(source: Any) -> Source:
             f"The source {source} is neither a file nor one of {', '.join(NAMED_SOURCES)}."
         )
     return sources.spectrum(source)
+
+
+@cache
+def packaged_columns(name: str) -> np.ndarray:
+    """Return a table in ``data/`` as text, shaped (column, row), without its header."""
+    lines = (files("momos.sources") / "data" / name).read_text(encoding="utf-8").splitlines()
+    _, *rows = csv.reader(line for line in lines if not line.startswith("#"))
+    return np.transpose(rows)

@@ -11,11 +11,10 @@ from typing import Any, NamedTuple
 import astropy.units as u
 
 from momos.errors import MomosError
-from momos.instrument import keys
+from momos.instrument import sections
 from momos.readers import labels
-from momos.readers.curves import Curve, read_curve
+from momos.readers.curves import Curve, read_curve, warn
 from momos.readers.fits_curves import PHOENIX_LAYOUT, PHOENIX_WAVELENGTHS, load_fits, phoenix_curve
-from momos.readers.settling import warn
 from momos.sources.base import Source
 from momos.sources.downloads import fetch_fits
 from momos.sources.spectra import to_photons
@@ -79,9 +78,9 @@ def phoenix(
     """
     placement = Placement.of(magnitude, band, radius, distance, radial_velocity)
     wanted = _Model(
-        keys.quantity("K", 100, 1e6)(temperature, "temperature").to_value(u.K),
-        keys.number(-2, 10)(log_g, "log_g"),
-        keys.number(-10, 3)(metallicity, "metallicity"),
+        sections.quantity("K", 100, 1e6)(temperature, "temperature").to_value(u.K),
+        sections.number(-2, 10)(log_g, "log_g"),
+        sections.number(-10, 3)(metallicity, "metallicity"),
     )
     if folder is None:
         grid = (_Model(*point) for point in product(_TEMPERATURES, _GRAVITIES, _METALLICITIES))

@@ -7,16 +7,15 @@ import astropy.units as u
 import numpy as np
 
 from momos.errors import MomosError
-from momos.instrument import keys
+from momos.instrument import sections
 from momos.readers import labels
-from momos.readers.columns import matching
-from momos.readers.curves import read_curve
+from momos.readers.curves import read_curve, warn
 from momos.readers.filter_curves import FilterCurve, read_filter
-from momos.readers.settling import warn
-from momos.sources import airglow, atmosphere
+from momos.readers.labels import matching
+from momos.sources import atmosphere
 from momos.sources import skycalc as live
 from momos.sources.base import Sky
-from momos.sources.cells import centers, integrate
+from momos.sources.samples import centers, integrate
 from momos.sources.spectra import read_spectrum
 from momos.storage.atomic import PathLike
 
@@ -36,7 +35,7 @@ class ModelSky(Sky):
         # Light from the whole sky is scattered into the fiber as well as out of it, so that
         # only this share of the scattering dims it (Noll et al. 2012).
         net_share = 1.669 * np.log10(self.airmass) - 0.146
-        return airglow.emission(edges_nm, self.airmass) * self._passed(edges_nm, net_share)
+        return atmosphere.emission(edges_nm, self.airmass) * self._passed(edges_nm, net_share)
 
     def transmission(self, edges_nm: np.ndarray) -> np.ndarray:
         """Return the mean share of a star's light that reaches the ground in each cell."""
@@ -44,7 +43,7 @@ class ModelSky(Sky):
 
     def check_covers(self, low: float, high: float) -> None:
         """Warn if the model does not reach from `low` to `high` nm."""
-        first, last = airglow.RANGE_NM
+        first, last = atmosphere.RANGE_NM
         if low < first or high > last:
             warn(
                 f"The offline sky holds from {first:g} to {last:g} nm, and does not cover the "
@@ -53,7 +52,7 @@ class ModelSky(Sky):
             )
 
     def _passed(self, edges_nm: np.ndarray, scattering_share: float) -> np.ndarray:
-        middle = np.maximum(centers(edges_nm), airglow.RANGE_NM[0])
+        middle = np.maximum(centers(edges_nm), atmosphere.RANGE_NM[0])
         depth = scattering_share * atmosphere.scattering_depth(middle)
         depth += atmosphere.ozone_depth(middle)
         molecules = atmosphere.molecular_transmission(edges_nm, self.airmass, self.pwv_mm)
@@ -133,8 +132,10 @@ def sky(
     Sky
     """
     model = ModelSky(
-        DEFAULT_AIRMASS if airmass is None else keys.number(1, 3)(airmass, "airmass"),
-        DEFAULT_PWV_MM if pwv is None else keys.quantity("mm", 0, 50)(pwv, "pwv").to_value(u.mm),
+        DEFAULT_AIRMASS if airmass is None else sections.number(1, 3)(airmass, "airmass"),
+        DEFAULT_PWV_MM
+        if pwv is None
+        else sections.quantity("mm", 0, 50)(pwv, "pwv").to_value(u.mm),
     )
     if isinstance(skycalc, Mapping) or skycalc:
         if table is not None:

@@ -8,10 +8,10 @@ import astropy.units as u
 import numpy as np
 
 from momos.errors import MomosError
-from momos.instrument import keys
+from momos.instrument import sections
 from momos.instrument.filters import lit_range_nm
 from momos.instrument.instrument import Instrument
-from momos.readers.settling import warn
+from momos.readers.curves import warn
 from momos.sources.bands import check_band, magnitude_of
 from momos.sources.base import Source, effective_area, fiber_area
 from momos.sources.samples import SampledSpectrum
@@ -74,7 +74,7 @@ class Placement:
                 raise MomosError("Give a magnitude, or a radius and a distance, but not both.")
             if isinstance(magnitude, u.Quantity) and magnitude.unit == u.mag:
                 magnitude = magnitude.value[()]
-            magnitude = keys.number(-30, 50)(magnitude, "magnitude")
+            magnitude = sections.number(-30, 50)(magnitude, "magnitude")
         return cls(magnitude, band, _dilution(radius, distance), _velocity(velocity))
 
     def star(self, spectrum: SampledSpectrum, at_surface: bool) -> Star:
@@ -147,7 +147,7 @@ def blackbody(
     Source
     """
     placement = Placement.of(magnitude, band, radius, distance, radial_velocity)
-    kelvin = keys.quantity("K", 100, 1e9)(temperature, "temperature").to_value(u.K)
+    kelvin = sections.quantity("K", 100, 1e9)(temperature, "temperature").to_value(u.K)
     wavelength = np.geomspace(10, 1e5, 20_000)
     energy = _SECOND_RADIATION_CONSTANT / (wavelength * kelvin)
     occupation = np.exp(-energy) / -np.expm1(-energy)

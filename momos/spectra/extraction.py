@@ -10,11 +10,11 @@ import numpy as np
 
 from momos.errors import MomosError
 from momos.instrument import Instrument
-from momos.medium import vacuum_to_air
 from momos.quality import Quality
-from momos.response.expectation import LEAST_VARIANCE
+from momos.response.sorting import LEAST_VARIANCE
 from momos.spectra.smoothing import Estimate
 from momos.storage.formats import Provenance
+from momos.units import vacuum_to_air
 
 COUNT_UNIT = "ct"
 RATE_UNIT = "ct / s"

@@ -11,8 +11,7 @@ from astropy.io import fits
 from momos.instrument.instrument import parse_toml
 from momos.quality import quality_hdu
 from momos.spectra.extraction import COUNT_UNIT, Extraction, check_fiber
-from momos.spectra.merging import Merged, merge
-from momos.spectra.rebinning import Binning
+from momos.spectra.merging import Binning, Merged, merge
 from momos.spectra.smoothing import Estimate
 from momos.storage.atomic import PathLike
 from momos.storage.fits import (

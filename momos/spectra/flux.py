@@ -9,13 +9,12 @@ import astropy.units as u
 import numpy as np
 
 from momos.errors import CalibrationError, MomosError, MomosWarning
-from momos.instrument.geometry import HC
 from momos.sources.base import as_source
 from momos.spectra.extraction import FLUX_UNIT, Extraction, check_fiber
-from momos.spectra.flat import reliable
 from momos.spectra.merging import Merged, merge
 from momos.spectra.resampling import interpolate, line_sigma
-from momos.spectra.smoothing import Estimate, adaptive_ratio, window_sum
+from momos.spectra.smoothing import Estimate, adaptive_ratio, reliable, window_sum
+from momos.units import HC
 
 #: Vacuum nm of the bands of O2 and H2O, where the air absorbs in lines.
 TELLURIC_BANDS = (

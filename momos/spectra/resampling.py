@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from momos.instrument import Instrument
-from momos.instrument.geometry import FWHM_PER_SIGMA
 from momos.spectra.smoothing import Estimate
+from momos.units import FWHM_PER_SIGMA
 
 _REACH = 4
 # The noise that the interpolation allows for, as a share of the signal's variance.

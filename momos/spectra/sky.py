@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
-from momos.instrument.geometry import FWHM_PER_SIGMA
 from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.resampling import interpolate, line_sigma
 from momos.spectra.smoothing import Estimate
+from momos.units import FWHM_PER_SIGMA
 
 _NYQUIST_PIXELS = 1.8
 

@@ -15,7 +15,7 @@ from momos.errors import MomosError
 from momos.instrument import Instrument
 from momos.spectra import files, flux, merging, sky
 from momos.spectra.extraction import Extraction, check_fiber
-from momos.spectra.rebinning import Binning
+from momos.spectra.merging import Binning
 from momos.spectra.resampling import ascending
 from momos.storage.atomic import PathLike, check_output
 

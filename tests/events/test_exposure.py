@@ -10,7 +10,7 @@ import pytest
 
 from momos.errors import MomosError, MomosWarning
 from momos.events.exposure import open_exposure
-from momos.events.sampling import sample_heights
+from momos.events.streaming import sample_heights
 
 
 def stamp(path, instrument, version=1):

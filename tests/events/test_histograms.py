@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from momos.errors import MomosError, MomosWarning
-from momos.events import passes
 from momos.events.exposure import open_exposure
 from momos.events.grid import HeightGrid, TimeBins
 from momos.events.histograms import histogram
@@ -186,7 +185,7 @@ def test_threads_change_nothing(write, make_rows, make_bursts, resids, monkeypat
     rows = make_rows(300_000, extra=make_bursts([0.3, 1.21], 1e-4), order=order)
     exposure, time_bins = open_exposure(write(rows)), halves(np.linspace(0, 2, 9), resids)
     one = histogram(exposure, resids, GRID, time_bins=time_bins, workers=Workers(1))
-    monkeypatch.setattr(passes, "THREAD_TASK_ROWS", 1)
+    monkeypatch.setattr("momos.events.histograms.THREAD_TASK_ROWS", 1)
     reports = []
     workers = Workers(7, progress=lambda *report: reports.append(report))
     many = histogram(exposure, resids, GRID, time_bins=time_bins, workers=workers)

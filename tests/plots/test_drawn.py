@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import momos
-from momos.instrument.geometry import FWHM_PER_SIGMA, HC
 from momos.plots import plot
 from momos.response import ideal
 from momos.simulation.detector import make_array
+from momos.units import FWHM_PER_SIGMA, HC
 
 
 def picture(axes):

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from momos.errors import MomosError, MomosWarning
-from momos.medium import air_to_vacuum, vacuum_to_air
 from momos.readers.labels import RELATIVE, noted_medium, stated_unit
 from momos.readers.tables import read_numbers, read_table
+from momos.units import air_to_vacuum, vacuum_to_air
 
 FLAM = u.erg / u.s / u.cm**2 / u.AA
 HEADER = "wave [nm],flux [Jy]\n"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from momos import CalibrationError, Quality
-from momos.calibration.flat import screening, threshold
+from momos.calibration.flat import pixel_fits, screening
 from momos.response import goodness, model
 
 MANY_ORDERS = {
@@ -59,7 +59,7 @@ def test_a_tail_is_learnt_even_where_a_threshold_cuts_it(make_bench, level):
 def test_a_threshold_is_seen_before_any_fit_and_only_if_there_is_one(make_bench, resolving_power):
     def found(level):
         bench = make_bench(resolving_power, tail=0.3, threshold=level, photons=1e5)
-        return threshold.from_histograms(bench.expose(bench.light)), bench.grid.step
+        return pixel_fits.from_histograms(bench.expose(bench.light)), bench.grid.step
 
     first_bin, step = found(0.6)
     assert 0.6 <= first_bin * step < 0.6 + 2 * step

@@ -7,8 +7,7 @@ from momos.instrument import geometry
 from momos.parallel.workers import Workers
 from momos.response import ideal, model
 from momos.response.counting_losses import Clock
-from momos.response.expectation import LEAST_VARIANCE
-from momos.response.sorting import sort_histograms
+from momos.response.sorting import LEAST_VARIANCE, sort_histograms
 
 
 @pytest.fixture(scope="module")

@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from momos.instrument import Instrument
-from momos.instrument.geometry import HC
 from momos.simulation.detector import make_array
+from momos.units import HC
 
 FAULTS = {"slope_fall": 0.2, "dead_fraction": 0.1, "hot_fraction": 0.02}
 

@@ -6,9 +6,9 @@ import pytest
 from scipy import integrate, stats
 
 from momos.errors import MomosError
-from momos.instrument.geometry import HC
 from momos.simulation import drawing
 from momos.simulation.response import pixel_response
+from momos.units import HC
 
 IDEAL = {"dead_time": "0 us", "pileup_time": "0 us"}
 

@@ -7,7 +7,7 @@ from astropy.config import set_temp_cache
 from astropy.utils import data
 
 from momos.instrument.instrument import Instrument
-from momos.sources.cells import centers
+from momos.sources.samples import centers
 
 
 @pytest.fixture(scope="session")

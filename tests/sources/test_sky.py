@@ -5,9 +5,9 @@ from astropy.io import fits
 
 from momos.errors import MomosError, MomosWarning
 from momos.sources import blackbody, flat, sky
+from momos.sources.atmosphere import hydroxyl_band, oxygen_band
 from momos.sources.base import under_sky
-from momos.sources.cells import integrate
-from momos.sources.molecules import hydroxyl_band, oxygen_band
+from momos.sources.samples import integrate
 
 FINE = np.linspace(330, 850, 52_001)
 PARANAL = "FTN_a12_pwv035.fits"

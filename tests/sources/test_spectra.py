@@ -8,10 +8,10 @@ from astropy.io import fits
 from specutils import Spectrum
 
 from momos.errors import MomosError, MomosWarning
-from momos.medium import vacuum_to_air
 from momos.simulation.optics import photon_rates
 from momos.sources import sky, spectrum
 from momos.sources.spectra import read_spectrum
+from momos.units import vacuum_to_air
 
 NM = np.linspace(300, 900, 601)
 EDGES = np.array([400.0, 500, 800])

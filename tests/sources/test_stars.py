@@ -12,9 +12,8 @@ from hypothesis import strategies as st
 from momos import sources
 from momos.errors import MomosError, MomosWarning
 from momos.sources import blackbody, phoenix
-from momos.sources.base import as_source
-from momos.sources.cells import centers, deposit_lines, integrate
-from momos.sources.packaged import packaged_columns
+from momos.sources.base import as_source, packaged_columns
+from momos.sources.samples import centers, deposit_lines, integrate
 
 EDGES = np.linspace(400, 800, 9)
 

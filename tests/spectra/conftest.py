@@ -7,8 +7,7 @@ from momos.instrument import Instrument
 from momos.simulation.optics import photon_rates, true_wavelengths
 from momos.sources import flat as flat_lamp
 from momos.spectra.extraction import Extraction
-from momos.spectra.flat import model_flat
-from momos.spectra.smoothing import Estimate
+from momos.spectra.smoothing import Estimate, model_flat
 
 
 class Bench:

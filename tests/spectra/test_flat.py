@@ -4,8 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from momos.quality import Quality
-from momos.spectra.flat import model_flat
-from momos.spectra.smoothing import adaptive_ratio, local_ratio
+from momos.spectra.smoothing import adaptive_ratio, local_ratio, model_flat
 
 
 def relative_errors(bench):

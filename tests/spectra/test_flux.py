@@ -10,8 +10,7 @@ from momos.errors import CalibrationError, MomosError, MomosWarning
 from momos.quality import Quality
 from momos.sources.base import under_sky
 from momos.spectra.flux import calibrate_flux
-from momos.spectra.merging import merge
-from momos.spectra.rebinning import Binning
+from momos.spectra.merging import Binning, merge
 from momos.spectra.sky import subtract_sky
 
 FLAM = u.erg / u.s / u.cm**2 / u.AA

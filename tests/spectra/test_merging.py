@@ -8,8 +8,7 @@ from hypothesis import strategies as st
 
 from momos.errors import MomosError, MomosWarning
 from momos.quality import Quality
-from momos.spectra.merging import Merged, merge
-from momos.spectra.rebinning import Binning
+from momos.spectra.merging import Binning, Merged, merge
 from momos.spectra.smoothing import Estimate
 
 SMALL = {"detector.pixels": 512, "detector.pixel_size": "80 um"}

@@ -151,7 +151,9 @@ def test_a_series_past_the_limit_is_refused(observatory):
 def test_the_commands_path_loads_no_slow_library():
     script = """
 import sys
-from momos.extraction import files, flux, request, series, sky
+from momos.reduction import request
+from momos.spectra import files, flux, sky
+from momos.timing import series
 assert not {"specutils", "scipy", "astropy.table"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

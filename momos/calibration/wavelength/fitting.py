@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from momos.calibration.wavelength import pyreduce_adapter
-from momos.calibration.wavelength.arc import Arc
-from momos.calibration.wavelength.catalog import Catalog
-from momos.calibration.wavelength.curve import Curve, fit_curve
-from momos.calibration.wavelength.matching import Match
-from momos.calibration.wavelength.measuring import Lines, measure_lines
+from momos.calibration.wavelength.curve import Curve, Lines, fit_curve, measure_lines
+from momos.calibration.wavelength.matching import Catalog, Match
 from momos.calibration.wavelength.peaks import Peaks
+from momos.calibration.wavelength.profiles import Arc
 from momos.calibration.wavelength.verdict import MIN_LINES
 from momos.errors import CalibrationError
 from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
+from momos.units import FWHM_PER_SIGMA
 
 _LIGHT_SPEED = 299_792.458  # km/s
 _LONGER = "Expose the lamp for longer"
@@ -84,7 +83,7 @@ def apply_limit(trial: Fit, instrument: Instrument, degree: int | None, limit: f
 
 def _half_width(peaks: Peaks, instrument: Instrument) -> float:
     """Return half a line's FWHM in km/s."""
-    width = np.median(peaks.sigma) * geometry.FWHM_PER_SIGMA / 2
+    width = np.median(peaks.sigma) * FWHM_PER_SIGMA / 2
     ends = instrument.detector.pixels / 2 + np.array([0, width])
     low, high = geometry.order_times_wavelength(instrument, ends)
     return float(_LIGHT_SPEED * (high / low - 1))

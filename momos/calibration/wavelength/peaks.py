@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from momos.calibration.wavelength.arc import Arc
-from momos.calibration.wavelength.profiles import ROOT_TWO_PI, Blends, fit_profiles
+from momos.calibration.wavelength.profiles import ROOT_TWO_PI, Arc, Blends, fit_profiles
 
 MAX_PEAKS = 800
 _LEAST_SIGNIFICANCE = 4.0

@@ -5,13 +5,12 @@ from numbers import Integral
 
 import numpy as np
 
-from momos.calibration.wavelength.arc import prepare_arc
 from momos.calibration.wavelength.curve import MAX_DEGREE
 from momos.calibration.wavelength.fitting import Fit, apply_limit, settle
 from momos.calibration.wavelength.peaks import find_peaks
+from momos.calibration.wavelength.profiles import prepare_arc
 from momos.calibration.wavelength.pyreduce_adapter import preload
-from momos.calibration.wavelength.review import review, review_seam
-from momos.calibration.wavelength.seams import find_seam
+from momos.calibration.wavelength.review import find_seam, review, review_seam
 from momos.calibration.wavelength.solution import LINE_DTYPE, WavelengthSolution
 from momos.calibration.wavelength.verdict import identify
 from momos.errors import CalibrationError, MomosError

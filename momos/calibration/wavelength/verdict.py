@@ -2,10 +2,16 @@
 
 import numpy as np
 
-from momos.calibration.wavelength.arc import Arc
-from momos.calibration.wavelength.catalog import Catalog, lay_atlas
-from momos.calibration.wavelength.matching import SEARCH_SCALE, SEARCH_SHIFT, Match, find_matches
+from momos.calibration.wavelength.matching import (
+    SEARCH_SCALE,
+    SEARCH_SHIFT,
+    Catalog,
+    Match,
+    find_matches,
+    lay_atlas,
+)
 from momos.calibration.wavelength.peaks import Peaks
+from momos.calibration.wavelength.profiles import Arc
 from momos.errors import CalibrationError
 from momos.instrument.instrument import Instrument
 from momos.sources.atlas import BUILT_IN, Atlas, load_atlas

@@ -5,10 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from momos.calibration.wavelength.arc import prepare_arc
-from momos.calibration.wavelength.catalog import lay_atlas
-from momos.calibration.wavelength.matching import find_matches
+from momos.calibration.wavelength.matching import find_matches, lay_atlas
 from momos.calibration.wavelength.peaks import find_peaks
+from momos.calibration.wavelength.profiles import prepare_arc
 from momos.calibration.wavelength.solve import solve_wavelengths
 from momos.errors import CalibrationError, MomosError
 from momos.instrument.instrument import Instrument

@@ -6,7 +6,7 @@ from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from momos.calibration.wavelength.arc import pixel_gains
+from momos.calibration.wavelength.profiles import pixel_gains
 from momos.calibration.wavelength.solution import solutions_from_hdus, solutions_to_hdus
 from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
