@@ -17,14 +17,14 @@ if TYPE_CHECKING:
     from momos.instrument import Instrument
     from momos.planning.design import Design, design
     from momos.quality import Quality
-    from momos.reduction.extract import extract
+    from momos.reduction.extract import extract, extract_series
     from momos.reduction.light_curves import light_curve
     from momos.reduction.photon_lists import photon_list
     from momos.simulation.response import PixelResponse, pixel_response
     from momos.simulation.simulate import Simulation, simulate
     from momos.simulation.truth import Truth, read_truth
     from momos.spectra.spectra import Spectra
-    from momos.timing.series import Series, extract_series
+    from momos.timing.series import Series
 
 _HOMES = {
     "Calibration": "momos.calibration.calibration",
@@ -42,7 +42,7 @@ _HOMES = {
     "calibrate": "momos.calibration.calibrate",
     "design": "momos.planning.design",
     "extract": "momos.reduction.extract",
-    "extract_series": "momos.timing.series",
+    "extract_series": "momos.reduction.extract",
     "light_curve": "momos.reduction.light_curves",
     "photon_list": "momos.reduction.photon_lists",
     "pixel_response": "momos.simulation.response",

@@ -73,3 +73,12 @@ def positive_value(value: Any, unit: Any, name: str) -> float:
     if not quantity.isscalar or quantity.value <= 0:
         raise MomosError(f"{name} must be one positive value, not {value}.")
     return float(quantity.to_value(unit))
+
+
+def interval(given: Any, unit: str, name: str) -> tuple[float, float]:
+    """Return an ascending pair of quantities as bare numbers in `unit`."""
+    ends = list(given) if np.iterable(given) and not isinstance(given, str) else []
+    values = [as_quantity(end, unit, name).to_value(unit) for end in ends[:3]]
+    if [np.ndim(value) for value in values] != [0, 0] or not values[0] < values[1]:
+        raise MomosError(f"{name} must be a start and then a larger end, not {given}.")
+    return float(values[0]), float(values[1])

@@ -9,7 +9,8 @@ import astropy.units as u
 from momos.cli import console, tables
 from momos.cli.descriptions import extraction_facts
 from momos.events.grid import MAX_SERIES_CELLS
-from momos.reduction.light_curves import band_samples, light_curve
+from momos.reduction.extract import extract_series
+from momos.reduction.light_curves import light_curve
 from momos.reduction.photon_lists import photon_list
 from momos.reduction.request import Request
 from momos.reduction.steps import Steps
@@ -17,7 +18,7 @@ from momos.spectra import files
 from momos.spectra.extraction import check_fiber
 from momos.spectra.merging import Binning
 from momos.storage.formats import Provenance
-from momos.timing.series import extract_series
+from momos.timing.series import band_samples
 
 
 @dataclass(frozen=True)

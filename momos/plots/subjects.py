@@ -17,7 +17,6 @@ from momos.events.histograms import Histograms, histogram
 from momos.events.pixels import pixel_map
 from momos.events.streaming import sample_heights
 from momos.instrument.instrument import PRESETS, Instrument
-from momos.reduction.request import interval
 from momos.simulation.truth import Truth, read_truth
 from momos.spectra import files
 from momos.spectra.extraction import Extraction
@@ -25,6 +24,7 @@ from momos.spectra.merging import Merged, merge
 from momos.storage.fits import open_fits
 from momos.storage.formats import file_type, read_plain_table
 from momos.timing.series import Series
+from momos.units import interval
 
 
 @dataclass(frozen=True)

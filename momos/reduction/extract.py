@@ -1,13 +1,20 @@
 """From photon tables to spectra."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
+import numpy as np
 
+from momos.events.grid import MAX_SERIES_CELLS
 from momos.parallel.workers import Progress, Workers
 from momos.reduction.request import Request
-from momos.spectra.spectra import Spectra
 from momos.storage.atomic import PathLike
+from momos.timing.series import Series
+
+if TYPE_CHECKING:
+    from momos.spectra.spectra import Spectra
 
 
 def extract(
@@ -53,6 +60,8 @@ def extract(
     Spectra
         A `~specutils.SpectrumList` of photon counts, with methods that merge and calibrate them.
     """
+    from momos.spectra.spectra import Spectra
+
     request = Request.open(
         targets,
         calibration,
@@ -66,3 +75,53 @@ def extract(
     if output is not None:
         spectra.write(output, overwrite=overwrite)
     return spectra
+
+
+def extract_series(
+    targets: Any,
+    calibration: Any,
+    *,
+    time_bin: u.Quantity,
+    method: str = "likelihood",
+    time_range: u.Quantity | None = None,
+    reject_bursts: bool = True,
+    output: PathLike | None = None,
+    overwrite: bool = False,
+    threads: int | None = None,
+    scheduler: Any = None,
+    progress: Progress | None = None,
+) -> Series:
+    """Extract a spectrum for each bin of time, in one pass over the photons.
+
+    Parameters
+    ----------
+    targets, calibration
+        As in `momos.extract`.
+    time_bin : Quantity
+        The width of a bin, from 1 ms. A series holds up to 2²⁸ samples in all.
+    method, time_range, reject_bursts, output, overwrite, threads, scheduler, progress : optional
+        As in `momos.extract`.
+
+    Returns
+    -------
+    Series
+    """
+    request = Request.open(
+        targets,
+        calibration,
+        method=method,
+        time_range=time_range,
+        reject_bursts=reject_bursts,
+        workers=Workers(threads, scheduler, progress),
+    )
+    request.check_output(output, overwrite=overwrite)
+    edges = request.time_edges(time_bin, MAX_SERIES_CELLS // request.calibration.quality.size)
+    counted: Any = request.sort(edges)
+    error = np.sqrt(counted.series_variance, out=counted.series_variance)
+    whole = request.extraction(counted)
+    series = Series(
+        whole, request.observed(edges), counted.series_live_time, counted.series_counts, error
+    )
+    if output is not None:
+        series.write(output, overwrite=overwrite)
+    return series

@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
-from momos.errors import MomosError
 from momos.events.timing import select_windows, to_ticks
 from momos.parallel.workers import Progress, Workers
-from momos.quality import Quality
 from momos.reduction.counts import SortedExposure
 from momos.reduction.photon_lists import kept_photons
-from momos.reduction.request import Request, interval
+from momos.reduction.request import Request
 from momos.response.counting_losses import Clock
 from momos.response.spread_function import select_fiber
-from momos.spectra.extraction import check_fiber
+from momos.timing.series import band_samples, light_curve_table
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -83,38 +81,6 @@ def light_curve(
     counts += (in_band.sum() - counts.sum()) * triggers / max(triggers.sum(), 1)
     edges, start = request.observed(edges), request.exposure.start
     return light_curve_table(edges, scale * live_time, counts, variance * factor**2, start)
-
-
-def band_samples(wavelength: np.ndarray, quality: np.ndarray, band: Any, fiber: int) -> np.ndarray:
-    """Find one fiber's usable samples in a band, shaped (order, pixel)."""
-    fiber = check_fiber(fiber, len(wavelength))
-    low, high = (0, np.inf) if band is None else interval(band, "nm", "band")
-    chosen = (quality[fiber] == 0) & (wavelength[fiber] >= low) & (wavelength[fiber] < high)
-    if not chosen.any():
-        raise MomosError(
-            f"No usable sample lies from {low:g} to {high:g} nm. Choose a band within the orders, "
-            f"which span {wavelength[fiber].min():.0f} to {wavelength[fiber].max():.0f} nm."
-        )
-    return chosen
-
-
-def light_curve_table(
-    edges: np.ndarray, exposure: np.ndarray, counts: np.ndarray, variance: np.ndarray, start: float
-) -> QTable:
-    """Return a row for each bin of time. One with no exposure is flagged, and has no rate."""
-    from astropy.table import QTable
-
-    seconds = np.where(exposure > 0, exposure, np.nan)
-    columns = {
-        "time": (edges[1:] + edges[:-1]) / 2 * u.s,
-        "exposure": exposure * u.s,
-        "counts": counts * u.ct,
-        "error": np.sqrt(variance) * u.ct,
-        "rate": counts / seconds * (u.ct / u.s),
-        "rate_error": np.sqrt(variance) / seconds * (u.ct / u.s),
-        "quality": (exposure <= 0) * np.int32(Quality.NO_DATA),
-    }
-    return QTable(columns, meta={"UNIXSTR": start})
 
 
 def _tally(

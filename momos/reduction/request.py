@@ -21,7 +21,7 @@ from momos.spectra.extraction import Extraction
 from momos.spectra.smoothing import Estimate, model_flat
 from momos.storage.atomic import PathLike, check_output
 from momos.storage.formats import Provenance
-from momos.units import as_quantity, positive_value
+from momos.units import interval, positive_value
 
 MIN_TIME_BIN = 1e-3
 MAX_TIME_BINS = 20_000_000
@@ -118,15 +118,6 @@ class Request:
             start=self.exposure.start,
             provenance=self.provenance,
         )
-
-
-def interval(given: Any, unit: str, name: str) -> tuple[float, float]:
-    """Return an ascending pair of quantities as bare numbers in `unit`."""
-    ends = list(given) if np.iterable(given) and not isinstance(given, str) else []
-    values = [as_quantity(end, unit, name).to_value(unit) for end in ends[:3]]
-    if [np.ndim(value) for value in values] != [0, 0] or not values[0] < values[1]:
-        raise MomosError(f"{name} must be a start and then a larger end, not {given}.")
-    return float(values[0]), float(values[1])
 
 
 def _relative_flat(calibration: Calibration) -> Estimate:

@@ -9,16 +9,14 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
-from momos.events.grid import MAX_SERIES_CELLS
+from momos.errors import MomosError
 from momos.instrument import Instrument
-from momos.parallel.workers import Progress, Workers
 from momos.quality import Quality
-from momos.reduction.light_curves import band_samples, light_curve_table
-from momos.reduction.request import Request
 from momos.spectra import files
-from momos.spectra.extraction import Extraction
+from momos.spectra.extraction import Extraction, check_fiber
 from momos.storage.atomic import PathLike, check_output
 from momos.storage.fits import image_hdu, native, open_fits, table_hdu, write_fits
+from momos.units import interval
 
 if TYPE_CHECKING:
     from astropy.table import QTable
@@ -189,51 +187,33 @@ class Series:
         )
 
 
-def extract_series(
-    targets: Any,
-    calibration: Any,
-    *,
-    time_bin: u.Quantity,
-    method: str = "likelihood",
-    time_range: u.Quantity | None = None,
-    reject_bursts: bool = True,
-    output: PathLike | None = None,
-    overwrite: bool = False,
-    threads: int | None = None,
-    scheduler: Any = None,
-    progress: Progress | None = None,
-) -> Series:
-    """Extract a spectrum for each bin of time, in one pass over the photons.
+def band_samples(wavelength: np.ndarray, quality: np.ndarray, band: Any, fiber: int) -> np.ndarray:
+    """Find one fiber's usable samples in a band, shaped (order, pixel)."""
+    fiber = check_fiber(fiber, len(wavelength))
+    low, high = (0, np.inf) if band is None else interval(band, "nm", "band")
+    chosen = (quality[fiber] == 0) & (wavelength[fiber] >= low) & (wavelength[fiber] < high)
+    if not chosen.any():
+        raise MomosError(
+            f"No usable sample lies from {low:g} to {high:g} nm. Choose a band within the orders, "
+            f"which span {wavelength[fiber].min():.0f} to {wavelength[fiber].max():.0f} nm."
+        )
+    return chosen
 
-    Parameters
-    ----------
-    targets, calibration
-        As in `momos.extract`.
-    time_bin : Quantity
-        The width of a bin, from 1 ms. A series holds up to 2²⁸ samples in all.
-    method, time_range, reject_bursts, output, overwrite, threads, scheduler, progress : optional
-        As in `momos.extract`.
 
-    Returns
-    -------
-    Series
-    """
-    request = Request.open(
-        targets,
-        calibration,
-        method=method,
-        time_range=time_range,
-        reject_bursts=reject_bursts,
-        workers=Workers(threads, scheduler, progress),
-    )
-    request.check_output(output, overwrite=overwrite)
-    edges = request.time_edges(time_bin, MAX_SERIES_CELLS // request.calibration.quality.size)
-    counted: Any = request.sort(edges)
-    error = np.sqrt(counted.series_variance, out=counted.series_variance)
-    whole = request.extraction(counted)
-    series = Series(
-        whole, request.observed(edges), counted.series_live_time, counted.series_counts, error
-    )
-    if output is not None:
-        series.write(output, overwrite=overwrite)
-    return series
+def light_curve_table(
+    edges: np.ndarray, exposure: np.ndarray, counts: np.ndarray, variance: np.ndarray, start: float
+) -> QTable:
+    """Return a row for each bin of time. One with no exposure is flagged, and has no rate."""
+    from astropy.table import QTable
+
+    seconds = np.where(exposure > 0, exposure, np.nan)
+    columns = {
+        "time": (edges[1:] + edges[:-1]) / 2 * u.s,
+        "exposure": exposure * u.s,
+        "counts": counts * u.ct,
+        "error": np.sqrt(variance) * u.ct,
+        "rate": counts / seconds * (u.ct / u.s),
+        "rate_error": np.sqrt(variance) / seconds * (u.ct / u.s),
+        "quality": (exposure <= 0) * np.int32(Quality.NO_DATA),
+    }
+    return QTable(columns, meta={"UNIXSTR": start})
