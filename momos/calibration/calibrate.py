@@ -12,7 +12,7 @@ import numpy as np
 
 from momos.calibration import checks
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
-from momos.calibration.exposures import Counted, count_exposure
+from momos.calibration.exposures import BinnedExposure, count_exposure
 from momos.calibration.fibers import (
     NewFlat,
     NewLamp,
@@ -20,7 +20,7 @@ from momos.calibration.fibers import (
     ReusedLamp,
     calibrate_fiber,
 )
-from momos.calibration.flat.fit import Flat, choose_grid
+from momos.calibration.flat.fit import FlatHistograms, choose_grid
 from momos.calibration.wavelength import pyreduce_adapter
 from momos.calibration.wavelength.solve import check_options
 from momos.errors import MomosError, MomosWarning
@@ -178,7 +178,7 @@ def _importing_pyreduce(wanted: bool) -> Iterator[None]:
 
 
 def _new_flat(
-    counted: dict[str, Counted],
+    counted: dict[str, BinnedExposure],
     grid: HeightGrid,
     flagged: np.ndarray,
     fitter: str,
@@ -188,7 +188,7 @@ def _new_flat(
     counts, total = flat.histograms.counts, flat.histograms.total
     in_lamp = counted["lamp"].histograms.total if "lamp" in counted else None
     checks.check_flat_is_continuum(total, in_lamp, flat.exposure.name)
-    return NewFlat(flat, Flat(grid, counts, total, flagged), fitter == "paper", workers)
+    return NewFlat(flat, FlatHistograms(grid, counts, total, flagged), fitter == "paper", workers)
 
 
 def _input_files(exposures: dict[str, Exposure], **others: Any) -> dict[str, list[str]]:

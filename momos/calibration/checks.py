@@ -6,7 +6,7 @@ from momos.errors import CalibrationError
 from momos.events.exposure import Exposure
 from momos.instrument import Instrument
 from momos.response.neighbors import local_median
-from momos.response.sorting import Sorted
+from momos.response.sorting import OrderCounts
 
 # In a spectrum of lines, more than this share of the photons stands above the local level.
 _LINE_SHARE = 0.3
@@ -39,7 +39,7 @@ def check_same_design(one: Instrument, other: Instrument, names: str) -> None:
 
 
 def check_same_detector(
-    exposure: Exposure, result: Sorted, triggers: np.ndarray, reference: str
+    exposure: Exposure, result: OrderCounts, triggers: np.ndarray, reference: str
 ) -> None:
     """Refuse an exposure whose phases do not follow the MSF, which comes from `reference`."""
     for fiber, photons in enumerate(triggers):

@@ -15,12 +15,12 @@ from momos.instrument import Instrument
 from momos.parallel.workers import Workers
 from momos.quality import Quality
 from momos.response.counting_losses import Clock
-from momos.response.sorting import Sorted, sort_histograms
+from momos.response.sorting import OrderCounts, sort_histograms
 from momos.response.spread_function import SpreadFunction
 
 
 @dataclass(frozen=True)
-class Counted:
+class BinnedExposure:
     """An exposure with its histograms, its instrument, and its beam-map flags (fiber, pixel)."""
 
     exposure: Exposure
@@ -39,7 +39,7 @@ class Counted:
         workers: Workers,
         method: str = "likelihood",
         fibers: slice = slice(None),
-    ) -> Sorted:
+    ) -> OrderCounts:
         """Sort the histograms of the fibers that `msf` is for."""
         counts, triggers = self.histograms.counts[fibers], self.histograms.total[fibers]
         orders = self.instrument.orders
@@ -53,10 +53,12 @@ class Counted:
 
 def count_exposure(
     exposure: Exposure, instrument: Instrument, resids: np.ndarray, grid: HeightGrid, **options: Any
-) -> Counted:
+) -> BinnedExposure:
     """Histogram an exposure, with the options of `momos.events.histograms.histogram`."""
     flagged = pixel_map(exposure, instrument, resids).flagged
-    counted = Counted(exposure, histogram(exposure, resids, grid, **options), instrument, flagged)
+    counted = BinnedExposure(
+        exposure, histogram(exposure, resids, grid, **options), instrument, flagged
+    )
     loss = counted.clock.correction(np.quantile(counted.histograms.total, 0.999)) - 1
     if exposure.dead_time is None and loss > 0.005:
         warnings.warn(

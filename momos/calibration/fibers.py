@@ -7,8 +7,8 @@ import numpy as np
 
 from momos.calibration.calibration import Calibration
 from momos.calibration.checks import check_same_detector
-from momos.calibration.exposures import Counted
-from momos.calibration.flat.fit import Flat, fit_fiber, unfitted_fiber
+from momos.calibration.exposures import BinnedExposure
+from momos.calibration.flat.fit import FlatHistograms, fit_fiber, unfitted_fiber
 from momos.calibration.wavelength import pyreduce_adapter
 from momos.calibration.wavelength.solution import LINE_DTYPE, WavelengthSolution
 from momos.calibration.wavelength.solve import solve_wavelengths
@@ -41,8 +41,8 @@ class FiberWavelengths:
 class NewFlat:
     """A flat from which to fit the MSF."""
 
-    counted: Counted
-    flat: Flat
+    counted: BinnedExposure
+    flat: FlatHistograms
     paper: bool
     workers: Workers
 
@@ -82,7 +82,7 @@ class ReusedFlat:
 class NewLamp:
     """A lamp from which to solve the wavelengths."""
 
-    counted: Counted
+    counted: BinnedExposure
     atlas: Atlas
     degree: int | None
     residual_limit: float | None

@@ -112,7 +112,7 @@ def extract(
     from momos.parallel.workers import Workers
     from momos.reduction.request import Request
     from momos.reduction.steps import Steps
-    from momos.spectra.merging import Binning
+    from momos.spectra.merging import Rebinning
     from momos.storage.formats import check_suffix
 
     outputs = [output, merged, series, light_curve, photon_list]
@@ -164,7 +164,7 @@ def extract(
                 telluric=not no_telluric,
                 air=air,
             ),
-            binning=Binning(**rule),
+            binning=Rebinning(**rule),
             fiber=fiber or 0,
             time_bin=quantity(time_bin, "s"),
             band=quantities(band, "nm"),

@@ -16,7 +16,7 @@ from momos.reduction.request import Request
 from momos.reduction.steps import Steps
 from momos.spectra import files
 from momos.spectra.extraction import check_fiber
-from momos.spectra.merging import Binning
+from momos.spectra.merging import Rebinning
 from momos.storage.formats import Provenance
 from momos.timing.series import band_samples
 
@@ -27,7 +27,7 @@ class Products:
 
     request: Request
     steps: Steps
-    binning: Binning
+    binning: Rebinning
     fiber: int
     time_bin: Any
     band: Any

@@ -16,7 +16,7 @@ from momos.events.exposure import Exposure
 from momos.events.grid import MAX_HISTOGRAM_CELLS, HeightGrid, TimeBins
 from momos.events.rows import MAX_BLOCK_ROWS, UINT32_MAX
 from momos.events.table import TICKS_PER_SECOND, PhotonTable
-from momos.events.tally import BLOCK_NOTES, Binning, Hits, Tally, Task, count_apart, new_hits
+from momos.events.tally import BLOCK_NOTES, BinLayout, Counters, Hits, Task, count_apart, new_hits
 from momos.events.timing import TimeRange, Window, check_clock, select_windows, to_ticks
 from momos.parallel.workers import Workers
 
@@ -32,7 +32,7 @@ _Results = Generator[tuple[Task, Hits | None, np.ndarray], None, None]
 
 
 @dataclass(frozen=True)
-class Survey:
+class TableScan:
     """What the first pass learnt of a table: its blocks' notes, and its bursts in ticks."""
 
     window: Window
@@ -51,10 +51,10 @@ class Survey:
         return np.flatnonzero(begun > ended)
 
 
-class Counter:
+class TableCounter:
     """Counts tables into one `tally`, on threads or on a cluster."""
 
-    def __init__(self, binning: Binning, workers: Workers, exposure: Exposure) -> None:
+    def __init__(self, binning: BinLayout, workers: Workers, exposure: Exposure) -> None:
         largest = max(table.block_rows for table in exposure.tables)
         threads = min(workers.thread_count, MAX_READING_THREADS, MAX_BLOCK_ROWS // largest)
         self._workers = dataclasses.replace(workers, threads=threads)
@@ -63,21 +63,21 @@ class Counter:
         self._task_rows = THREAD_TASK_ROWS
         if workers.scheduler is not None:
             self._task_rows = min(exposure.rows // CLUSTER_TASKS, CLUSTER_TASK_ROWS)
-        self.tally = Tally(binning)
+        self.tally = Counters(binning)
 
-    def survey(self, windows: list[Window], reject_bursts: bool) -> list[Survey]:
+    def survey(self, windows: list[Window], reject_bursts: bool) -> list[TableScan]:
         """Count every row, and find each table's bursts as soon as it is done."""
         tasks = [task for w in windows for task in self._split(w, np.arange(w.table.blocks))]
-        surveys = {id(w): Survey(w, np.empty(0, BLOCK_NOTES), NO_BURSTS) for w in windows}
+        surveys = {id(w): TableScan(w, np.empty(0, BLOCK_NOTES), NO_BURSTS) for w in windows}
         with closing(self._run(f"Reading {self._name}", tasks, reject_bursts)) as results:
             for key, group in itertools.groupby(results, lambda result: id(result[0].window)):
                 done, hits, notes = zip(*group, strict=True)
                 window = done[0].window
                 bursts = self._bursts_inside(window, hits[0])
-                surveys[key] = Survey(window, np.concatenate(notes), bursts)
+                surveys[key] = TableScan(window, np.concatenate(notes), bursts)
         return list(surveys.values())
 
-    def take_out_bursts(self, surveys: list[Survey]) -> None:
+    def take_out_bursts(self, surveys: list[TableScan]) -> None:
         """Read again the blocks that overlap a burst, and subtract the photons in it."""
         tasks = [
             task
@@ -201,17 +201,17 @@ def histogram(
     workers : Workers, optional
         Where the work runs. The result does not depend on it.
     """
-    binning = Binning(np.ascontiguousarray(resids, np.uint32), grid, time_bins)
+    binning = BinLayout(np.ascontiguousarray(resids, np.uint32), grid, time_bins)
     _check_binning(exposure, binning)
     windows = select_windows(exposure, time_range)
-    counter = Counter(binning, workers or Workers(), exposure)
+    counter = TableCounter(binning, workers or Workers(), exposure)
     surveys = counter.survey(windows, reject_bursts)
     _check_rows(exposure, surveys)
     counter.take_out_bursts(surveys)
     return _collect(exposure, binning, counter.tally, surveys)
 
 
-def _check_binning(exposure: Exposure, binning: Binning) -> None:
+def _check_binning(exposure: Exposure, binning: BinLayout) -> None:
     shape = (*binning.resids.shape, binning.grid.bins)
     if binning.resids.size * binning.grid.bins > MAX_HISTOGRAM_CELLS:
         raise MomosError(
@@ -225,7 +225,7 @@ def _check_binning(exposure: Exposure, binning: Binning) -> None:
             check_clock(table)
 
 
-def _check_rows(exposure: Exposure, surveys: list[Survey]) -> None:
+def _check_rows(exposure: Exposure, surveys: list[TableScan]) -> None:
     notes = np.concatenate([survey.notes for survey in surveys])
     rows = sum(survey.window.table.rows for survey in surveys)
     unknown, weighted = int(notes["unknown"].sum()), int(notes["weighted"].sum())
@@ -268,7 +268,7 @@ def _check_times(table: PhotonTable, last: int) -> None:
 
 
 def _collect(
-    exposure: Exposure, binning: Binning, tally: Tally, surveys: list[Survey]
+    exposure: Exposure, binning: BinLayout, tally: Counters, surveys: list[TableScan]
 ) -> Histograms:
     counts = tally.counts.reshape(*binning.resids.shape, -1)
     bursts = np.concatenate([survey.window.seconds(survey.bursts) for survey in surveys])

@@ -21,7 +21,7 @@ _Guarded = tuple[AbstractContextManager, np.ndarray]
 
 
 @dataclass(frozen=True)
-class Binning:
+class BinLayout:
     """The pixels and bins to count in."""
 
     resids: np.ndarray
@@ -96,7 +96,7 @@ def new_hits(table: PhotonTable, wanted: bool) -> Hits | None:
     return Hits(table.ticks) if wanted and not table.wraps else None
 
 
-class Tally:
+class Counters:
     """Counters that any number of threads add to, so that memory does not grow with threads.
 
     Attributes
@@ -109,7 +109,7 @@ class Tally:
         Counts by (time, fiber, class, pixel); empty without time bins.
     """
 
-    def __init__(self, binning: Binning) -> None:
+    def __init__(self, binning: BinLayout) -> None:
         self._binning = binning
         self._index = kernels.PixelIndex(binning.resids.ravel())
         self._counts_lock, self._series_lock = threading.Lock(), threading.Lock()
@@ -182,9 +182,9 @@ class Part:
     notes: np.ndarray
 
 
-def count_apart(binning: Binning, with_hits: bool, task: Task) -> Part:
+def count_apart(binning: BinLayout, with_hits: bool, task: Task) -> Part:
     """Count a task into counters of its own. Run twice, it gives the same and harms nothing."""
-    tally = Tally(binning)
+    tally = Counters(binning)
     hits = new_hits(task.window.table, with_hits)
     notes = tally.count(task, hits)
     return Part(

@@ -8,7 +8,7 @@ import numpy as np
 
 from momos.calibration import checks
 from momos.calibration.calibration import Calibration
-from momos.calibration.exposures import Counted, count_exposure
+from momos.calibration.exposures import BinnedExposure, count_exposure
 from momos.errors import MomosError, MomosWarning
 from momos.events.exposure import Exposure, open_exposure
 from momos.events.grid import TimeBins
@@ -136,7 +136,7 @@ def order_probabilities(result: SortedExposure, calibration: Calibration) -> np.
 
 
 def _with_series(
-    whole: SortedExposure, counted: Counted, calibration: Calibration
+    whole: SortedExposure, counted: BinnedExposure, calibration: Calibration
 ) -> SortedExposure:
     """Add the time bins, each sorted by boundaries and K⁻¹.
 

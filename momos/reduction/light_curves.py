@@ -48,7 +48,7 @@ def light_curve(
     band : Quantity, optional
         The shortest and longest vacuum wavelengths; by default all. Flagged samples are left out.
     fiber : int
-        Counted from 0.
+        BinnedExposure from 0.
     time_range, reject_bursts, threads, progress : optional
         As in `momos.extract`.
 

@@ -59,7 +59,7 @@ METHODS = ("likelihood", "boundaries")
 
 
 @dataclass(frozen=True)
-class Sorted:
+class OrderCounts:
     """Photons that arrived in the live time, by order.
 
     Attributes
@@ -100,7 +100,7 @@ def sort_histograms(
     method: str,
     workers: Workers,
     nan_share: float = 0,
-) -> Sorted:
+) -> OrderCounts:
     """Sort histograms (fiber, pixel, bin) of pixels with this many `triggers` in all.
 
     `nan_share` is the share of the triggers that have no phase.
@@ -117,7 +117,7 @@ def sort_histograms(
     covariance *= factor[..., np.newaxis] ** 2
     unsolved = ~np.isfinite(result + covariance.sum(axis=3).transpose(0, 2, 1))
     quality[unsolved & (quality == 0)] = Quality.MISFIT
-    return Sorted(result, covariance, quality.astype(np.int32), excess)
+    return OrderCounts(result, covariance, quality.astype(np.int32), excess)
 
 
 Part = tuple[int, slice]

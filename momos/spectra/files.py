@@ -11,7 +11,7 @@ from astropy.io import fits
 from momos.instrument.instrument import parse_toml
 from momos.quality import quality_hdu
 from momos.spectra.extraction import COUNT_UNIT, Extraction, check_fiber
-from momos.spectra.merging import Binning, Merged, merge
+from momos.spectra.merging import Merged, Rebinning, merge
 from momos.spectra.smoothing import Estimate
 from momos.storage.atomic import PathLike
 from momos.storage.fits import (
@@ -46,7 +46,7 @@ def write_extraction(
     extraction: Extraction,
     path: PathLike,
     *,
-    binning: Binning = Binning(),  # noqa: B008
+    binning: Rebinning = Rebinning(),  # noqa: B008
     overwrite: bool = False,
 ) -> None:
     """Write the orders and every fiber's merged spectrum."""
@@ -86,7 +86,7 @@ def write_plain(
     path: PathLike,
     *,
     fiber: int = 0,
-    binning: Binning = Binning(),  # noqa: B008
+    binning: Rebinning = Rebinning(),  # noqa: B008
     overwrite: bool = False,
 ) -> None:
     """Write one merged spectrum in the ``tabular-fits`` format of specutils."""

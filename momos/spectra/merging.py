@@ -155,7 +155,7 @@ _LONGEST_BRIDGE = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Binning:
+class Rebinning:
     """The bins wanted of a merged spectrum: by one of three rules, or none to leave it as it is.
 
     Attributes

@@ -15,7 +15,7 @@ from momos.errors import MomosError
 from momos.instrument import Instrument
 from momos.spectra import files, flux, merging, sky
 from momos.spectra.extraction import Extraction, check_fiber
-from momos.spectra.merging import Binning
+from momos.spectra.merging import Rebinning
 from momos.spectra.resampling import ascending
 from momos.storage.atomic import PathLike, check_output
 
@@ -203,7 +203,7 @@ class Spectra(SpectrumList):
             By default on the pixels of the brightest order at each wavelength. Masked bins hold
             NaN.
         """
-        binning = Binning(resolving_power, snr, edges)
+        binning = Rebinning(resolving_power, snr, edges)
         return merged_spectrum(binning.apply(merging.merge(self._extraction, fiber)))
 
     @classmethod
@@ -241,7 +241,7 @@ class Spectra(SpectrumList):
         overwrite : bool
             Whether to replace an existing file.
         """
-        binning = Binning(resolving_power, snr, edges)
+        binning = Rebinning(resolving_power, snr, edges)
         check_output(path, overwrite=overwrite, inputs=self._extraction.input_names)
         files.write_extraction(self._extraction, path, binning=binning, overwrite=overwrite)
 
@@ -266,7 +266,7 @@ class Spectra(SpectrumList):
         overwrite : bool
             Whether to replace an existing file.
         """
-        binning = Binning(resolving_power, snr, edges)
+        binning = Rebinning(resolving_power, snr, edges)
         check_output(path, overwrite=overwrite, inputs=self._extraction.input_names)
         files.write_plain(self._extraction, path, fiber=fiber, binning=binning, overwrite=overwrite)
 

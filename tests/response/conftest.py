@@ -7,7 +7,7 @@ import pytest
 from scipy.stats import exponnorm, norm
 
 from momos import Instrument
-from momos.calibration.flat.fit import Flat, choose_grid, fit_fiber
+from momos.calibration.flat.fit import FlatHistograms, choose_grid, fit_fiber
 from momos.parallel.workers import Workers
 from momos.response.counting_losses import Clock
 from momos.response.sorting import sort_histograms
@@ -33,7 +33,7 @@ class Bench:
     def candidates(self, counts=None, flagged=None, paper=False, threads=1):
         counts = (self.expose(self.light) if counts is None else counts)[np.newaxis]
         flagged = np.zeros(counts.shape[:2], bool) if flagged is None else flagged[np.newaxis]
-        flat = Flat(self.grid, counts, counts.sum(axis=2), flagged)
+        flat = FlatHistograms(self.grid, counts, counts.sum(axis=2), flagged)
         return fit_fiber(flat, 0, self.instrument, paper=paper, workers=Workers(threads))
 
     def fit(self, counts=None, **options):

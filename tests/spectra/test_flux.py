@@ -10,12 +10,12 @@ from momos.errors import CalibrationError, MomosError, MomosWarning
 from momos.quality import Quality
 from momos.sources.base import under_sky
 from momos.spectra.flux import calibrate_flux
-from momos.spectra.merging import Binning, merge
+from momos.spectra.merging import Rebinning, merge
 from momos.spectra.sky import subtract_sky
 
 FLAM = u.erg / u.s / u.cm**2 / u.AA
 WAVELENGTH = np.arange(320, 860, 0.02)
-BANDS = Binning(edges=np.arange(400, 771, 10) * u.nm)
+BANDS = Rebinning(edges=np.arange(400, 771, 10) * u.nm)
 
 
 def star(flux, wavelength=WAVELENGTH):

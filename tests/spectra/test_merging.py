@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from momos.errors import MomosError, MomosWarning
 from momos.quality import Quality
-from momos.spectra.merging import Binning, Merged, merge
+from momos.spectra.merging import Merged, Rebinning, merge
 from momos.spectra.smoothing import Estimate
 
 SMALL = {"detector.pixels": 512, "detector.pixel_size": "80 um"}
@@ -56,8 +56,8 @@ def test_errors_hold_for_samples_and_for_sums(bench):
     pulls = {"samples": [], "sums": []}
     for _ in range(20):
         merged = merge(with_true_flat(bench, bench.true_flat), 0)
-        resampled = Binning(resolving_power=2000).apply(merged)
-        bands = Binning(edges=np.arange(400, 770, 5) * u.nm).apply(resampled)
+        resampled = Rebinning(resolving_power=2000).apply(merged)
+        bands = Rebinning(edges=np.arange(400, 770, 5) * u.nm).apply(resampled)
         for name, one in (("samples", merged), ("sums", bands)):
             pulls[name].append((one.flux - 1) / np.sqrt(one.variance))
     assert np.nanstd(pulls["samples"]) == pytest.approx(1, abs=0.04)
@@ -71,7 +71,7 @@ def test_gaps_between_orders_are_flagged(make_bench):
     assert gap.sum() > 100
     assert np.all(merged.quality[gap] == Quality.NO_DATA)
     assert np.array_equal(np.isnan(merged.flux), merged.quality != 0)
-    by_snr = Binning(snr=500).apply(merged)
+    by_snr = Rebinning(snr=500).apply(merged)
     assert by_snr.quality[np.searchsorted(by_snr.edges, 670) - 1] & Quality.NO_DATA
 
 
@@ -87,7 +87,7 @@ def test_a_dead_pixel_is_filled_by_another_order_or_else_flagged(make_bench):
 def test_a_reversed_array_merges_to_the_same_spectrum(make_bench, bench):
     backwards = make_bench({**SMALL, "faults.reversed": True})
     one, other = (
-        Binning(edges=np.arange(400, 770, 3) * u.nm).apply(
+        Rebinning(edges=np.arange(400, 770, 3) * u.nm).apply(
             merge(with_true_flat(b, b.true_flat * b.wavelength, noise=False), 0)
         )
         for b in (bench, backwards)
@@ -97,9 +97,9 @@ def test_a_reversed_array_merges_to_the_same_spectrum(make_bench, bench):
 
 def test_bins_have_the_resolving_power_or_snr_asked_for(bench):
     merged = merge(bench.draw(bench.true_flat / 100), 0)
-    by_power = Binning(resolving_power=100).apply(merged)
+    by_power = Rebinning(resolving_power=100).apply(merged)
     np.testing.assert_allclose((by_power.wavelength / np.diff(by_power.edges))[1:-1], 100)
-    by_snr = Binning(snr=30).apply(merged)
+    by_snr = Rebinning(snr=30).apply(merged)
     snr = (by_snr.flux / np.sqrt(by_snr.variance))[1:-1]
     assert snr.min() >= 30
     assert np.median(snr) < 31
@@ -111,13 +111,13 @@ def test_rebinning_conserves_flux_and_its_error(seed, value, by_snr):
     edges = 400 + np.cumsum(random.uniform(0.01, 2, 201))
     flux, variance = random.normal(3, 4, 200), random.uniform(1, 20, 200)
     merged = Merged(edges, flux, variance, np.zeros(200, np.int32), "ct", "vacuum", 0, {})
-    binning = Binning(snr=value) if by_snr else Binning(resolving_power=value)
+    binning = Rebinning(snr=value) if by_snr else Rebinning(resolving_power=value)
     np.testing.assert_allclose(integral(binning.apply(merged)), integral(merged), rtol=1e-6)
 
 
 def test_bins_finer_than_pixels_are_warned_of(bench):
     with pytest.warns(MomosWarning, match="narrower than the pixels"):
-        Binning(resolving_power=1e4).apply(merge(bench.draw(bench.true_flat), 0))
+        Rebinning(resolving_power=1e4).apply(merge(bench.draw(bench.true_flat), 0))
 
 
 @pytest.mark.parametrize(
@@ -132,4 +132,4 @@ def test_bins_finer_than_pixels_are_warned_of(bench):
 )
 def test_impossible_bins_are_refused(rule, message):
     with pytest.raises(MomosError, match=message):
-        Binning(**rule)
+        Rebinning(**rule)

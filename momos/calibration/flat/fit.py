@@ -170,7 +170,7 @@ _LEAST_SEPARATION = 1.7
 
 
 @dataclass(frozen=True)
-class Flat:
+class FlatHistograms:
     """A flat's histograms (fiber, pixel, bin), with each pixel's triggers and beam-map flag."""
 
     grid: HeightGrid
@@ -188,7 +188,7 @@ def choose_grid(heights: np.ndarray, instrument: Instrument) -> HeightGrid:
 
 
 def fit_fiber(
-    flat: Flat, fiber: int, instrument: Instrument, *, paper: bool, workers: Workers
+    flat: FlatHistograms, fiber: int, instrument: Instrument, *, paper: bool, workers: Workers
 ) -> Iterator[SpreadFunction]:
     """Yield one fiber's MSF under each numbering of the orders that fits, the likeliest first.
 
@@ -230,7 +230,7 @@ def fit_fiber(
         )
 
 
-def unfitted_fiber(flat: Flat, fiber: int, instrument: Instrument) -> SpreadFunction:
+def unfitted_fiber(flat: FlatHistograms, fiber: int, instrument: Instrument) -> SpreadFunction:
     """Return the MSF of a fiber with no fits, every sample flagged."""
     energy = model.relative_energies(instrument)
     pixels, orders = energy.shape
@@ -270,7 +270,9 @@ def _check_separation(array: ArrayFit) -> None:
         )
 
 
-def _assemble(flat: Flat, fiber: int, array: ArrayFit, quality: np.ndarray) -> SpreadFunction:
+def _assemble(
+    flat: FlatHistograms, fiber: int, array: ArrayFit, quality: np.ndarray
+) -> SpreadFunction:
     fitter, fits, size = array.fitter, array.fits, len(quality)
     goodness = fitter.goodness(fits)
     shape, covariance = array.population.prior.mean.copy(), np.zeros((size, SHAPE_SIZE, SHAPE_SIZE))

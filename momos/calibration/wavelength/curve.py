@@ -116,7 +116,7 @@ _KINDS = np.array([0.88, 0.08, 0.04])
 
 
 @dataclass(frozen=True)
-class Curve:
+class DispersionCurve:
     """Legendre coefficients in pixels, with their covariance, and the lines' part in them.
 
     `floor` is the error in pixels that the lines show beyond their own. `trusted` is false
@@ -156,7 +156,9 @@ class _Errors:
         return total, (kinds / self.variance).sum(axis=0) / total, (kinds[2] + self.chance) / total
 
 
-def fit_curve(lines: Lines, start: np.ndarray, pixels: int, degree: int | None = None) -> Curve:
+def fit_curve(
+    lines: Lines, start: np.ndarray, pixels: int, degree: int | None = None
+) -> DispersionCurve:
     """Fit the lines' places in the design against their positions, resisting outliers.
 
     `start` holds their places on a first curve.
@@ -183,7 +185,7 @@ def fit_curve(lines: Lines, start: np.ndarray, pixels: int, degree: int | None =
     apart = fits - correction
     covariance = np.tensordot(belief, covariances, 1) + (apart.T * belief) @ apart
     floor, trusted = float(belief @ floors * sigma), chosen @ mistaken < 0.5
-    return Curve(correction, covariance, pixels, degree, floor, trusted, total)
+    return DispersionCurve(correction, covariance, pixels, degree, floor, trusted, total)
 
 
 def _basis(position: np.ndarray, pixels: int) -> np.ndarray:

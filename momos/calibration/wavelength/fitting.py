@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from momos.calibration.wavelength import pyreduce_adapter
-from momos.calibration.wavelength.curve import Curve, Lines, fit_curve, measure_lines
+from momos.calibration.wavelength.curve import DispersionCurve, Lines, fit_curve, measure_lines
 from momos.calibration.wavelength.matching import Catalog, Match
 from momos.calibration.wavelength.peaks import Peaks
 from momos.calibration.wavelength.profiles import Arc
@@ -26,7 +26,7 @@ class Fit:
 
     lines: Lines
     used: np.ndarray
-    curve: Curve
+    curve: DispersionCurve
 
 
 def settle(arc: Arc, peaks: Peaks, catalog: Catalog, match: Match) -> Fit:
@@ -54,7 +54,7 @@ def apply_limit(trial: Fit, instrument: Instrument, degree: int | None, limit: f
     limit = limit or _half_width(lines.peaks, instrument)
     within = f"lie within {limit:.3g} km/s of the curve", "Raise the residual limit"
 
-    def ratio(curve: Curve) -> np.ndarray:
+    def ratio(curve: DispersionCurve) -> np.ndarray:
         listed = geometry.order_times_wavelength(instrument, lines.place)
         return listed / geometry.order_times_wavelength(instrument, curve.place(position))
 
