@@ -1,4 +1,8 @@
-"""The errors and warnings that momos raises for its users."""
+"""The errors and warnings that momos raises for its users.
+
+A message names an argument as Python spells it, in backticks: `resids`, `overwrite=True`. The
+command line shows these as its own flags.
+"""
 
 
 class MomosError(ValueError):

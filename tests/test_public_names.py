@@ -95,11 +95,12 @@ INSTRUMENT_KEYS = {
     "grating": "groove_spacing blaze_angle incidence_angle diffraction_angle",
     "spectrograph": "orders focal_length resolving_power fibers",
     "detector": "pixels pixel_size resolving_power reference_wavelength dead_time pileup_time "
-    "trigger_threshold max_count_rate resolving_power_spread gain_spread phase_unit seed",
-    "telescope": "area throughput fiber_diameter",
+    "trigger_threshold max_count_rate resolving_power_spread gain_spread phase_unit seed "
+    "chips chip_gap",
+    "telescope": "area throughput fiber_diameter latitude longitude height",
     "faults": "slope_fall slope_fall_spread tail_fraction tail_length dead_fraction hot_fraction "
     "hot_rate shift focal_length_error reversed cosmic_ray_rate cosmic_ray_share "
-    "cosmic_ray_duration",
+    "cosmic_ray_duration distortion lateral_color chip_gap_error",
 }
 QUALITY_BITS = (
     "BEAM_MAP DEAD HOT FEW_PHOTONS BAD_FIT ORDER_AMBIGUOUS UNLIT NO_WAVELENGTH MISFIT SATURATED "

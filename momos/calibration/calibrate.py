@@ -156,8 +156,8 @@ def _check_choices(flat: Any, lamp: Any, reuse: CalibrationLike | None, fitter: 
         raise MomosError(f"The fitter must be {' or '.join(FITTERS)}, not {fitter!r}.")
     if sum(given is not None for given in (flat, lamp, reuse)) != 2:
         raise MomosError(
-            "Give a flat and a lamp (--flat, --lamp), or one of them and an earlier calibration "
-            "for the other (--reuse)."
+            "Give a flat and a lamp (`flat`, `lamp`), or one of them and an earlier calibration "
+            "for the other (`reuse`)."
         )
 
 
@@ -212,7 +212,7 @@ def _choose_design(
     if not named:
         warnings.warn(
             "The tables do not say which instrument they come from, so it is taken to be on-blaze. "
-            "Name it with --instrument.",
+            "Name it with `instrument`.",
             MomosWarning,
             stacklevel=3,
         )

@@ -20,12 +20,12 @@ def check_flat_is_continuum(flat: np.ndarray, lamp: np.ndarray | None, name: str
     if lamp is not None and in_flat > max(0.1, 3 * _share_in_lines(lamp)):
         raise CalibrationError(
             f"The flat {name} shows emission lines, and the lamp a continuum: they look swapped. "
-            "Give the continuum as --flat and the line lamp as --lamp."
+            "Give the continuum as `flat` and the line lamp as `lamp`."
         )
     if in_flat > _LINE_SHARE:
         raise CalibrationError(
             f"The flat {name} has {in_flat:.0%} of its photons in narrow lines. It may be a lamp, "
-            "swapped with the flat, or its resIDs may be out of order. Give a continuum as --flat."
+            "swapped with the flat, or its resIDs may be out of order. Give a continuum as `flat`."
         )
 
 

@@ -1,5 +1,6 @@
 """What the commands print: results on stdout; progress, warnings and errors on stderr."""
 
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,6 +14,10 @@ from momos.errors import MomosWarning
 #: A label and its value.
 Fact = tuple[str, object]
 
+_ARGUMENT = re.compile(r"`([a-z_]+)(?:=(True|False|'[^'`]*'))?`")
+#: The flags that are not spelt like their arguments.
+_FLAGS = {"table": "sky-table", "folder": "phoenix-folder", "sky": "on-sky"}
+
 
 def say(text: str = "", *, quiet: bool = False) -> None:
     """Print a result, unless told to be quiet."""
@@ -23,7 +28,17 @@ def say(text: str = "", *, quiet: bool = False) -> None:
 def complain(text: str) -> None:
     """Print one line on stderr, if that is still open."""
     with suppress(OSError):
-        print("momos:", *map(str.strip, text.splitlines()), file=sys.stderr)
+        print("momos:", *map(str.strip, with_flags(text).splitlines()), file=sys.stderr)
+
+
+def with_flags(message: str) -> str:
+    """Turn the Python arguments that a message of the library names into flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        name, value = _FLAGS.get(match[1], match[1].replace("_", "-")), match[2] or "True"
+        return {"True": f"--{name}", "False": f"--no-{name}"}.get(value, f"--{name} {value[1:-1]}")
+
+    return _ARGUMENT.sub(flag, message)
 
 
 def facts_text(facts: Iterable[Fact]) -> str:

@@ -97,7 +97,7 @@ def _fits(path: Path) -> Contents:
             calibration = Calibration.read(path)
             instrument, provenance = calibration.instrument, calibration.provenance
             facts = list(descriptions.calibration_facts(calibration))
-            facts += [("warning", note) for note in calibration.notes]
+            facts += [("warning", console.with_flags(note)) for note in calibration.notes]
         else:
             extraction = extraction_from_hdus(hdus, path)
             instrument, provenance = extraction.instrument, extraction.provenance

@@ -298,7 +298,7 @@ def _warn_if_regular(table: PhotonTable, ticks: np.ndarray) -> None:
         warnings.warn(
             f"The bursts removed from {table.path} come every "
             f"{np.median(gaps) / TICKS_PER_SECOND:.4g} s, which cosmic rays do not. If they are "
-            "pulses of light, extract with --no-reject-bursts.",
+            "pulses of light, extract with `reject_bursts=False`.",
             MomosWarning,
             stacklevel=3,
         )

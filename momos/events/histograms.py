@@ -232,12 +232,12 @@ def _check_rows(exposure: Exposure, surveys: list[TableScan]) -> None:
     if unknown and unknown == rows:
         raise MomosError(
             f"No resID in {exposure.name} belongs to a known pixel. It may come from another "
-            "detector; check the calibration, the beam map or --resids."
+            "detector; check the calibration, the beam map or `resids`."
         )
     if unknown:
         _warn(
             f"{unknown:,} of the {rows:,} rows in {exposure.name} have an unknown resID, and are "
-            "left out. If that is many, check the beam map or --resids."
+            "left out. If that is many, check the beam map or `resids`."
         )
     if weighted:
         _warn(

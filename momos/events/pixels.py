@@ -16,7 +16,7 @@ from momos.instrument.sections import MAX_FIBERS, MAX_PIXELS
 
 #: Stands for the resID of a pixel that has no resonator.
 NO_RESONATOR = -1
-MAP_REMEDY = "Give each pixel's resID with --resids, or check --instrument."
+MAP_REMEDY = "Give each pixel's resID with `resids`, or check `instrument`."
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def _from_beam_maps(paths: tuple[Path, ...], shape: tuple[int, int]) -> PixelMap
         if not np.array_equal(other.resids, first.resids):
             raise MomosError(
                 f"{paths[0]} and {path} have different beam maps. Reduce them separately, or "
-                "give each pixel's resID with --resids."
+                "give each pixel's resID with `resids`."
             )
     return PixelMap(first.resids, np.any([each.flagged for each in maps.values()], axis=0))
 
@@ -96,7 +96,7 @@ def _from_list(source: Any, shape: tuple[int, int]) -> PixelMap:
         raise MomosError(
             f"{origin} holds {_dimensions(values.shape)} values, but the instrument has "
             f"{shape[1]} pixels and {shape[0]} fiber(s). Give a number for each pixel, in one "
-            "column for each fiber or in one long column, or check --instrument."
+            "column for each fiber or in one long column, or check `instrument`."
         )
     return _checked(resids, np.zeros(shape, bool), origin)
 
@@ -156,7 +156,7 @@ def _checked(values: np.ndarray, flagged: np.ndarray, origin: str) -> PixelMap:
     if repeated.size:
         raise MomosError(
             f"resID {repeated[0]:.0f} belongs to more than one pixel in {origin}, so their photons "
-            f"cannot be told apart. Give each pixel its own, or {NO_RESONATOR}, with --resids."
+            f"cannot be told apart. Give each pixel its own, or {NO_RESONATOR}, with `resids`."
         )
     spare = np.setdiff1d(UINT32_MAX - 1 - np.arange(values.size), values[valid])
     values[absent] = spare[: absent.sum()]

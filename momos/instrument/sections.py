@@ -116,6 +116,7 @@ def to_toml_value(value: Any) -> Any:
 
 MAX_PIXELS = 65_536
 MAX_FIBERS = 64
+MAX_CHIPS = 64
 MAX_ORDERS = 64
 MAX_SAMPLES = 4_000_000
 
@@ -163,6 +164,8 @@ class Detector(Section):
 
     pixels: int = key(2048, integer(16, MAX_PIXELS))
     pixel_size: u.Quantity = key("20 um", quantity("um", 0.1, 1e4))
+    chips: int = key(1, integer(1, MAX_CHIPS))
+    chip_gap: u.Quantity = key("0 um", quantity("um", 0, 1e5))
     resolving_power: float = key(15, number(1, 1000))
     reference_wavelength: u.Quantity = key("600 nm", quantity("nm", 10, 1e5))
     dead_time: u.Quantity = key("10 us", quantity("us", 0, 1e5))
@@ -182,6 +185,9 @@ class Telescope(Section):
     area: u.Quantity = key("1 m2", quantity("m2", 1e-8, 1e4))
     throughput: float = key(0.5, number(1e-12, 1))
     fiber_diameter: u.Quantity = key("2 arcsec", quantity("arcsec", 1e-4, 1e5))
+    latitude: u.Quantity | None = key(None, optional(quantity("deg", -90, 90)))
+    longitude: u.Quantity | None = key(None, optional(quantity("deg", -360, 360)))
+    height: u.Quantity | None = key(None, optional(quantity("m", -500, 50_000)))
 
 
 @dataclass(frozen=True)
@@ -197,6 +203,9 @@ class Faults(Section):
     hot_rate: u.Quantity = key("500 Hz", quantity("Hz", 0, 1e6))
     shift: tuple[float, ...] = key(0, several(number(-MAX_PIXELS, MAX_PIXELS)))
     focal_length_error: tuple[float, ...] = key(0, several(number(-0.5, 0.5)))
+    distortion: float = key(0, number(-MAX_PIXELS, MAX_PIXELS))
+    lateral_color: float = key(0, number(-0.1, 0.1))
+    chip_gap_error: tuple[float, ...] = key(0, several(number(-100, 100)))
     reversed: tuple[bool, ...] = key(False, several(boolean))
     cosmic_ray_rate: u.Quantity = key("0 Hz", quantity("Hz", 0, 1e3))
     cosmic_ray_share: float = key(0.5, number(0, 1))

@@ -21,7 +21,7 @@ def draw(figure: Figure, photons: Photons, view: View) -> str:
     """Draw the counts between the boundaries beside the sorted counts, and how each errs."""
     calibration, fiber = photons.calibration, view.fiber
     if calibration is None:
-        raise MomosError("The bleed figure needs the orders' boundaries. Give a --calibration.")
+        raise MomosError("The bleed figure needs the orders' boundaries. Give a `calibration`.")
     if view.truth is None and _is_simulated(photons):
         view = replace(view, truth=photons.exposure)
     truth = view.read_truth(calibration.instrument.shape)

@@ -195,7 +195,7 @@ def _check_display() -> None:
     if pyplot.get_backend().lower() in backend_registry.list_builtin(BackendFilter.NON_INTERACTIVE):
         raise MomosError(
             "There is no display to open a window on, or no toolkit such as Tk or Qt. "
-            "Save the figure with --output instead."
+            "Save the figure with `output` instead."
         )
 
 

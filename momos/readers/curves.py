@@ -47,7 +47,7 @@ def to_vacuum_nm(values: np.ndarray, unit: Any, medium: str | None, name: str) -
     if not labels.is_spectral(unit):
         raise MomosError(
             f"{name}: {unit or 'relative'} is not a unit of wavelength, frequency or energy. "
-            "Give the right one with --wave-unit."
+            "Give the right one with `wave_unit`."
         )
     wavelength = u.Quantity(values, unit, dtype=float).to_value(u.nm, u.spectral())
     return air_to_vacuum(wavelength) if medium == "air" and labels.is_length(unit) else wavelength
@@ -166,7 +166,7 @@ def _choose_columns(table: TextTable, kind: re.Pattern[str]) -> tuple[int, int]:
     return axis, value
 
 
-_OPTIONS = {"axis_unit": "--wave-unit", "value_unit": "--flux-unit", "medium": "--medium"}
+_OPTIONS = {"axis_unit": "`wave_unit`", "value_unit": "`flux_unit`", "medium": "`medium`"}
 _MEANINGS = {"axis_unit": "wavelength unit", "value_unit": "flux unit", "medium": "medium"}
 _EXAMPLES = {"axis_unit": "wavelength [nm]", "value_unit": "flux [erg/s/cm2/Angstrom]"}
 
@@ -174,8 +174,8 @@ _EXAMPLES = {"axis_unit": "wavelength [nm]", "value_unit": "flux [erg/s/cm2/Angs
 def apply_options(curve: Curve, wave_unit: Any, flux_unit: Any, medium: str | None) -> None:
     """Put in what the user gave, with a warning where it overrides the file."""
     given = {
-        "axis_unit": as_unit(wave_unit, "--wave-unit"),
-        "value_unit": as_unit(flux_unit, "--flux-unit"),
+        "axis_unit": as_unit(wave_unit, "`wave_unit`"),
+        "value_unit": as_unit(flux_unit, "`flux_unit`"),
         "medium": parse_medium(medium),
     }
     for key, value in given.items():
@@ -215,13 +215,13 @@ def assume_usual(curve: Curve) -> None:
 def _doubt(label: str) -> str | None:
     """Return why a heading gives no flux unit, and the remedy, where it seems to give one."""
     if "MJY" in label:
-        return "MJY could be mJy or MJy. Give --flux-unit"
+        return "MJY could be mJy or MJy. Give `flux_unit`"
     if is_magnitude(label):
-        return "the magnitudes have no system that momos knows. Give --flux-unit ABmag or STmag"
+        return "the magnitudes have no system that momos knows. Give `flux_unit` ABmag or STmag"
     if has_factor(label):
         return (
             "it is not clear what the factor multiplies. Put it in the unit, as in "
-            "'flux [1e-17 erg/s/cm2/Angstrom]', or give that as --flux-unit"
+            "'flux [1e-17 erg/s/cm2/Angstrom]', or give that as `flux_unit`"
         )
     return None
 

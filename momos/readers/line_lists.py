@@ -133,7 +133,7 @@ def _settle_by_known_lines(curve: Curve, known_nm: np.ndarray) -> None:
         for unit, medium in readings
     ]
     best, runner_up = sorted(matches, reverse=True)[:2]
-    unknown = {"--wave-unit": curve.axis_unit, "--medium": curve.medium}
+    unknown = {"`wave_unit`": curve.axis_unit, "`medium`": curve.medium}
     options = " and ".join(option for option, value in unknown.items() if value is None)
     remedy = f"give {options}, or a heading such as 'air wavelength [nm]'"
     if best < max(3, len(curve.axis) / 4) or runner_up > best / 3:

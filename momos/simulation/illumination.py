@@ -70,7 +70,7 @@ def _warn_of_missing_airglow(sources: Sequence[Source]) -> None:
     if has_star and any(isinstance(source, Sky) for source in sources):
         warnings.warn(
             "A fiber looks at the sky, but the stars beside it get no airglow, so subtracting the "
-            "sky from them would be wrong. Put them under the sky with --on-sky, or sky=True.",
+            "sky from them would be wrong. Put them under the sky with `sky=True`.",
             MomosWarning,
             stacklevel=4,
         )
@@ -130,7 +130,7 @@ def _check_brightness(lights: Sequence[Light], instrument: Instrument) -> None:
     peaks = [light.peak(light.curve.factor.max() if light.curve else 1) for light in lights]
     peak, light = max(peaks), lights[int(np.argmax(peaks))]
     finding = f"The source ({light.description}) puts {peak:.3g} photons/s on a pixel"
-    remedy = "Make it fainter, check its flux unit, or rescale it with --peak-rate."
+    remedy = "Make it fainter, check its flux unit, or rescale it with `peak_rate`."
     if not peak <= MAX_RATE:
         raise MomosError(f"{finding}, past the limit of {MAX_RATE:g}. {remedy}")
     limit = instrument.detector.max_count_rate.to_value("Hz")

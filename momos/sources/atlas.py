@@ -97,7 +97,7 @@ def _thorium_argon() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if not paths:
         raise MomosError(
             "The thar atlas comes with PyReduce, where it is missing. "
-            "Install pyreduce-astro again, or give a line list with --atlas."
+            "Install pyreduce-astro again, or give a line list with `atlas`."
         )
     table = read_table(paths[0])
     air = table.numbers(0) / 10

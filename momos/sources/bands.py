@@ -26,12 +26,12 @@ def magnitude_of(spectrum: SampledSpectrum, band: str) -> float:
     share = reference[covered].sum() / reference.sum()
     finding = f"{spectrum.name} covers {share:.0%} of the {band} band"
     if share < _LEAST_COVERED:
-        raise MomosError(f"{finding}, too little for a magnitude. Name another with --band.")
+        raise MomosError(f"{finding}, too little for a magnitude. Name another with `band`.")
     if share < _WELL_COVERED:
         warn(f"{finding}, so its magnitude is that of the part covered.")
     photons = (spectrum.photon_flux(edges) * response)[covered].sum()
     if not photons > np.finfo(float).tiny ** 0.5:
-        raise MomosError(f"{spectrum.name} is dark in the {band} band. Name another with --band.")
+        raise MomosError(f"{spectrum.name} is dark in the {band} band. Name another with `band`.")
     return float(-2.5 * np.log10(photons / reference[covered].sum()) - _ZERO_POINTS[band])
 
 

@@ -132,7 +132,7 @@ def _download(model: _Model) -> Curve:
     base = os.environ.get(_URL_VARIABLE, _URL).rstrip("/")
     name = _file_name(model)
     remedy = (
-        f"Put {name} and {PHOENIX_WAVELENGTHS} in a folder and name it with --phoenix-folder, "
+        f"Put {name} and {PHOENIX_WAVELENGTHS} in a folder and name it with `folder`, "
         f"or set {_URL_VARIABLE} to a mirror. Hot stars of low gravity are not on the grid."
     )
     flux = fetch_fits(f"{base}/{_RELEASE}/Z{_signed(model.metallicity)}/{name}", remedy)

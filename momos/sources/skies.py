@@ -48,7 +48,7 @@ class ModelSky(Sky):
             warn(
                 f"The offline sky holds from {first:g} to {last:g} nm, and does not cover the "
                 f"bandpass of {low:.0f} to {high:.0f} nm. Beyond, it lacks lines and bands. "
-                "Give a SkyCalc table with --sky-table."
+                "Give a SkyCalc table with `table`."
             )
 
     def _passed(self, edges_nm: np.ndarray, scattering_share: float) -> np.ndarray:

@@ -16,8 +16,7 @@ from momos.sources.downloads import cause_of
 
 _URL_VARIABLE = "MOMOS_SKYCALC_URL"
 _REMEDY = (
-    "Save a FITS table from SkyCalc's web form and name it with --sky-table, "
-    "or use the offline sky."
+    "Save a FITS table from SkyCalc's web form and name it with `table`, or use the offline sky."
 )
 #: A moonless sky, like the offline one, sampled well past any MKID spectrometer's resolution.
 _DEFAULTS = {

@@ -105,7 +105,7 @@ def _photon_density(
     if not unit.is_equivalent(PHOTON_FLUX, equivalencies := u.spectral_density(wavelength * u.nm)):
         if not (unit * u.ph).is_equivalent(PHOTON_FLUX):
             raise MomosError(
-                f"{curve.name}: {curve.value_unit} is not a flux density. Give --flux-unit as one, "
+                f"{curve.name}: {curve.value_unit} is not a flux density. Give `flux_unit` as one, "
                 "such as erg/s/cm2/Angstrom, ph/s/m2/nm or Jy, or as relative."
             )
         unit = unit * u.ph

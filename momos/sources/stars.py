@@ -200,7 +200,7 @@ def spectrum(
     if placement.dilution is not None and not at_surface:
         raise MomosError(
             f"{samples.name} is not the flux at a star's surface, so a radius and a distance "
-            "cannot scale it. Give a magnitude, or check --flux-unit."
+            "cannot scale it. Give a magnitude, or check `flux_unit`."
         )
     if at_surface and placement.dilution is None and magnitude is None:
         warn(

@@ -80,7 +80,9 @@ def _check_replaceable(path: Path, overwrite: bool, inputs: Iterable[object]) ->
             if os.path.exists(source_path) and path.samefile(source_path):
                 raise MomosError(f"{path} is also an input. Choose another name for the output.")
     if not overwrite:
-        raise MomosError(f"{path} exists. Choose another name, or replace it with --overwrite.")
+        raise MomosError(
+            f"{path} exists. Choose another name, or replace it with `overwrite=True`."
+        )
     if not os.access(path, os.W_OK):
         raise MomosError(f"Cannot replace {path}: it is write-protected. Choose another name.")
 

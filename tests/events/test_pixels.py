@@ -44,7 +44,7 @@ def test_flags_of_another_camera_are_ignored(mapped, instrument, resids):
     camera = np.arange(140 * 146).reshape(140, 146)
     exposure = mapped(beam_map=camera, flags=np.ones_like(camera))
     assert not pixel_map(exposure, instrument, resids).flagged.any()
-    with pytest.raises(MomosError, match=r"140 x 146.*256 pixels.*--resids.*--instrument"):
+    with pytest.raises(MomosError, match=r"140 x 146.*256 pixels.*`resids`.*`instrument`"):
         pixel_map(exposure, instrument)
 
 

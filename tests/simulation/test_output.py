@@ -62,7 +62,7 @@ def test_blocks_of_any_size_are_written_row_for_row(tmp_path_factory, small, rea
 def test_an_existing_output_is_refused_before_any_work_unless_overwritten(tmp_path, small):
     path = tmp_path / "étoile 1.h5"
     path.write_text("old")
-    with pytest.raises(MomosError, match="--overwrite"):
+    with pytest.raises(MomosError, match="`overwrite=True`"):
         simulate("not even a source", path)
     simulation = simulate("flat", path, instrument=small(), exptime=1 * u.ms, overwrite=True)
     assert os.fspath(simulation) == str(path)

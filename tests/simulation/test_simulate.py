@@ -100,7 +100,7 @@ def test_lamps_are_scaled_to_the_peak_rate(lamp, observe):
 
 def test_a_star_too_bright_is_warned_of_and_rescaled_only_on_request(observe, star):
     faint = observe(star(1), 0.1)
-    with pytest.warns(MomosWarning, match="too bright.*--peak-rate"):
+    with pytest.warns(MomosWarning, match="too bright.*`peak_rate`"):
         bright = observe(star(2000), 0.1)
     np.testing.assert_allclose(bright.truth.counts, 2000 * faint.truth.counts)
     assert options(bright.path)["rescaled_by"] == [1]

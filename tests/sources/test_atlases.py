@@ -88,9 +88,9 @@ def test_a_plain_column_of_known_lines_is_recognised_with_a_warning(saved, colum
 
 def test_a_plain_column_of_other_lines_needs_its_unit_and_medium(saved):
     cadmium = saved("", [467.8149, 479.9912, 508.5822, 643.8470], [1, 2, 3, 4])
-    with pytest.raises(MomosError, match="give --wave-unit and --medium"):
+    with pytest.raises(MomosError, match="give `wave_unit` and `medium`"):
         load_atlas(cadmium)
-    with pytest.raises(MomosError, match="give --medium"):
+    with pytest.raises(MomosError, match="give `medium`"):
         load_atlas(cadmium, wave_unit="nm")
     atlas = load_atlas(cadmium, wave_unit="nm", medium="air")
     assert (atlas.wavelength_nm[-1], atlas.strength[-1]) == (pytest.approx(644.0249, abs=2e-4), 4)

@@ -114,7 +114,7 @@ def test_skycalc_is_asked_once_for_what_was_given(eso):
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_failed_query_says_how_to_supply_a_table_and_is_not_kept(eso, fault, step):
     eso.fault, eso.fault_on = fault, step
-    with impatient(fault), pytest.raises(MomosError, match="--sky-table"):
+    with impatient(fault), pytest.raises(MomosError, match="`table`"):
         sky(skycalc=True)
     eso.fault = None
     assert sky(skycalc=True).transmission(EDGES) == pytest.approx(0.8)

@@ -129,13 +129,13 @@ def test_a_choice_among_unknown_columns_is_warned_of(saved):
 
 def test_no_unit_or_medium_is_guessed_in_silence(saved):
     bare = saved("", NM, 1 + 0 * NM)
-    with pytest.raises(MomosError, match="Give --wave-unit and --flux-unit"):
+    with pytest.raises(MomosError, match="Give `wave_unit` and `flux_unit`"):
         read_spectrum(bare)
     with pytest.warns(MomosWarning, match="assumes: medium vacuum"):
         read_spectrum(bare, wave_unit="nm", flux_unit="Jy")
     given = read_spectrum(bare, wave_unit=u.nm, flux_unit="jy", medium="Vacuum")
     np.testing.assert_allclose(given.photon_flux(EDGES), ONE_JANSKY, rtol=2e-5)
-    with pytest.warns(MomosWarning, match="as mJy, but --flux-unit says Jy"):
+    with pytest.warns(MomosWarning, match="as mJy, but `flux_unit` says Jy"):
         read_spectrum(saved("vac wave [nm],flux [mJy]", NM, NM), flux_unit="Jy")
 
 

@@ -66,7 +66,7 @@ def test_a_file_that_appears_meanwhile_is_kept_and_stops_the_whole_set(tmp_path)
 
 def test_refusals(old):
     for path, overwrite, cause in [
-        (old, False, "--overwrite"),
+        (old, False, "overwrite=True"),
         (old.parent, True, "a folder"),
         (old.parent / "none" / "a", True, "no folder"),
         (old / "a", True, "no folder"),

@@ -225,8 +225,8 @@ def fit_fiber(
         raise CalibrationError(
             f"The flat's phases are not a row of peaks for orders {first} to {last} in "
             f"{1 - max(passed_shares):.0%} of the pixels. The likely cause is the wrong "
-            "instrument: check --instrument and spectrograph.orders. Else the resIDs are in the "
-            "wrong order (--resids), or the detector cannot tell the orders apart."
+            "instrument: check `instrument` and spectrograph.orders. Else the resIDs are in the "
+            "wrong order (`resids`), or the detector cannot tell the orders apart."
         )
 
 

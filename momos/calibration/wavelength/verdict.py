@@ -133,7 +133,7 @@ def _wrong_atlas(peaks: Peaks, atlas: Atlas, instrument: Instrument) -> str | No
     name = max(evidence, key=lambda name: evidence[name])
     return (
         f"Wrong atlas: the lamp's lines do not match {atlas.name}, but they do match {name}. "
-        f"Use --atlas {name}."
+        f"Use `atlas='{name}'`."
     )
 
 

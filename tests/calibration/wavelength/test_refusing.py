@@ -33,7 +33,7 @@ def test_a_bad_exposure_is_refused_with_its_cause(draw, lamp, message):
 
 @pytest.mark.parametrize(("lamp", "told"), [("hgar", "ne"), ("xe", "thar")])
 def test_the_wrong_atlas_is_refused_and_the_right_one_named(draw, lamp, told):
-    with pytest.raises(CalibrationError, match=f"Wrong atlas.*--atlas {lamp}"):
+    with pytest.raises(CalibrationError, match=f"Wrong atlas.*`atlas='{lamp}'`"):
         draw(atlas=lamp).solve(atlas=told)
 
 
