@@ -1,8 +1,6 @@
-import astropy.units as u
 import numpy as np
 import pytest
 
-import momos
 from momos.instrument import Instrument
 from momos.simulation.optics import photon_rates, true_wavelengths
 from momos.sources import flat as flat_lamp
@@ -50,32 +48,3 @@ class Bench:
 @pytest.fixture(scope="session")
 def make_bench():
     return Bench
-
-
-class Observatory:
-    """An instrument with its calibration, through the whole simulation and reduction."""
-
-    def __init__(self, folder, settings, flat_time):
-        self.folder, self.exposures = folder, 0
-        self.instrument = Instrument.load().replace(settings)
-        flat, lamp = self.expose("flat", flat_time), self.expose("lamp", 20)
-        self.calibration = momos.calibrate(flat, lamp)
-
-    def expose(self, source, seconds, **options):
-        self.exposures += 1
-        path = self.folder / f"{self.exposures}.h5"
-        options = {"instrument": self.instrument, **options}
-        return momos.simulate(source, path, exptime=seconds * u.s, **options)
-
-    def observe(self, source, seconds, **options):
-        return momos.extract(self.expose(source, seconds, **options), self.calibration)
-
-
-@pytest.fixture(scope="session")
-def make_observatory(tmp_path_factory):
-    return lambda *arguments: Observatory(tmp_path_factory.mktemp("night"), *arguments)
-
-
-@pytest.fixture(scope="session")
-def observatory(make_observatory):
-    return make_observatory({"faults.shift": 3.3, "faults.cosmic_ray_rate": "2 Hz"}, 5)

@@ -1,0 +1,1 @@
+from histogram_bench import make_bench  # noqa: F401
