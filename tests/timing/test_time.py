@@ -8,10 +8,11 @@ import pytest
 import momos
 from momos.errors import MomosError
 from momos.quality import Quality
+from momos.reduction.extract import extract_series
 from momos.reduction.light_curves import light_curve
 from momos.reduction.photon_lists import photon_list
 from momos.spectra.spectra import Spectra
-from momos.timing.series import Series, extract_series
+from momos.timing.series import Series
 
 BAND = [450, 700] * u.nm
 FLARE = ([0, 1.0, 1.05, 1.25, 1.45, 2] * u.s, [1, 1, 5, 5, 1, 1])
