@@ -1,6 +1,7 @@
 """The night sky from its three providers: the offline model, a table, and a live query."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -62,8 +63,9 @@ class ModelSky(Sky):
 class TableSky(Sky):
     """A table of radiance and transmission. `model` stands in for a missing transmission."""
 
-    def __init__(self, path: PathLike, model: ModelSky) -> None:
-        self.emission = read_spectrum(path)
+    def __init__(self, path: PathLike, model: ModelSky, name: str | None = None) -> None:
+        emission = read_spectrum(path)
+        self.emission = replace(emission, name=name or emission.name)
         if not self.emission.extended:
             raise MomosError(
                 f"{path} is not a sky's radiance, which is for each arcsec². Give a SkyCalc table, "
@@ -124,8 +126,8 @@ def sky(
     table : path-like, optional
         A table saved from ESO's SkyCalc, to use instead.
     skycalc : bool or mapping
-        Whether to ask SkyCalc itself, which needs the ``skycalc`` extra and a network. A mapping
-        gives further parameters under SkyCalc's own names, as ``{"incl_moon": "Y"}``.
+        Whether to ask SkyCalc itself, which needs a network. A mapping gives further
+        parameters under SkyCalc's own names, as ``{"incl_moon": "Y"}``.
 
     Returns
     -------
@@ -151,7 +153,6 @@ def sky(
 
 def _live_sky(model: ModelSky, others: Mapping[str, Any]) -> Sky:
     parameters = {"airmass": model.airmass, "pwv": float(model.pwv_mm), **others}
-    with live.query(parameters) as path:
-        answer = TableSky(path, model)
+    answer = TableSky(live.query(parameters), model, "SkyCalc")
     answer.description += "".join(f", {key} {value}" for key, value in parameters.items())
     return answer

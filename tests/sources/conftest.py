@@ -49,7 +49,7 @@ class Handler(BaseHTTPRequestHandler):
             self.send_error(500 if fault else 404)
         elif fault != "hang-up":
             sent = {"cut": body[:-4000], "unsized cut": body[:-4000], "page": b"<html>Log in"}
-            self.send_response(200)
+            self.send_response(400 if fault == "refusal" else 200)
             if fault not in ("unsized cut", "page"):
                 self.send_header("Content-Length", str(len(body)))
             self.end_headers()
@@ -70,7 +70,6 @@ def server(tmp_path, monkeypatch):
         for variable in ("MOMOS_PHOENIX_URL", "MOMOS_SKYCALC_URL"):
             monkeypatch.setenv(variable, f"http://127.0.0.1:{server.server_port}")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
-        monkeypatch.setenv("SKYCALC_IPY_CACHE_DIR", str(tmp_path / "skycalc"))
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         with set_temp_cache(tmp_path), data.conf.set_temp("remote_timeout", 5):
             yield server

@@ -1,7 +1,5 @@
 import io
 import json
-import sys
-from importlib.util import find_spec
 
 import astropy.units as u
 import numpy as np
@@ -18,7 +16,7 @@ MODEL = "PHOENIX-ACES-AGSS-COND-2011/Z{0}/lte05800-4.50{0}.PHOENIX-ACES-AGSS-CON
 FAULTS = ["silence", "error", "hang-up", "cut", "unsized cut", "page"]
 SUN = {"radius": 1 * u.R_sun, "distance": 10 * u.pc}
 EDGES = np.array([499.5, 500.5])
-needs_client = pytest.mark.skipif(not find_spec("skycalc_ipy"), reason="needs the skycalc extra")
+API = "/bin/script/skycalc_api.py"
 
 
 def as_bytes(*hdus):
@@ -40,9 +38,9 @@ def goettingen(server):
 def eso(server):
     columns = {"lam": np.arange(300.0, 1000), "flux": np.full(700, 2e3), "trans": np.full(700, 0.8)}
     server.files = {
-        "/api/skycalc": b'{"status": "success", "tmpdir": "one"}',
+        API: b'{"status": "success", "tmpdir": "one"}',
         "/tmp/one/skytable.fits": as_bytes(fits.PrimaryHDU(), fits.BinTableHDU(Table(columns))),
-        "/api/rmtmp": b"ok",
+        "/bin/script/rmtmp.py": b"ok",
     }
     return server
 
@@ -98,7 +96,6 @@ def test_a_mistake_is_refused_before_any_download(goettingen):
     assert not goettingen.requests
 
 
-@needs_client
 def test_skycalc_is_asked_once_for_what_was_given(eso):
     for _ in range(2):
         answer = sky(airmass=1.5, pwv=5 * u.mm, skycalc={"moon_alt": 10.0})
@@ -106,11 +103,12 @@ def test_skycalc_is_asked_once_for_what_was_given(eso):
     assert answer.radiance(EDGES) == pytest.approx(2)
     asked = json.loads(eso.bodies[0])
     assert [asked[key] for key in ("airmass", "pwv", "moon_alt", "vacair")] == [1.5, 5, 10, "vac"]
-    assert eso.requests.count("/api/skycalc") == 1
+    assert asked["observatory"] == "2640"
+    assert answer.description.startswith("sky, SkyCalc, airmass 1.5")
+    assert eso.requests == [API, "/tmp/one/skytable.fits", "/bin/script/rmtmp.py?d=one"]
 
 
-@needs_client
-@pytest.mark.parametrize("step", ["skycalc", ".fits"])
+@pytest.mark.parametrize("step", [API, ".fits"])
 @pytest.mark.parametrize("fault", FAULTS)
 def test_a_failed_query_says_how_to_supply_a_table_and_is_not_kept(eso, fault, step):
     eso.fault, eso.fault_on = fault, step
@@ -120,16 +118,37 @@ def test_a_failed_query_says_how_to_supply_a_table_and_is_not_kept(eso, fault, s
     assert sky(skycalc=True).transmission(EDGES) == pytest.approx(0.8)
 
 
-@needs_client
-def test_parameters_that_skycalc_does_not_take(eso):
-    with pytest.raises(MomosError, match="no parameter moon"):
-        sky(skycalc={"moon": "full"})
-    eso.files["/api/skycalc"] = b'{"status": "error", "tmpdir": "", "error": "pwv"}'
-    with pytest.raises(MomosError, match="refused the query"):
-        sky(skycalc=True, pwv=4 * u.mm)
+@pytest.mark.parametrize(
+    ("parameters", "message"),
+    [
+        ({"moon": "full"}, "no parameter moon"),
+        ({"pwv": 4}, "pwv must be one of .* 3.5, 5.0"),
+        ({"observatory": "5000m"}, "observatory must be one of paranal"),
+        ({"wmin": 250}, "wmin must be a bare number from 300 to 30000"),
+        ({"wmin": 400 * u.AA}, "bare number"),
+        ({"wres": "high"}, "bare number"),
+        ({"wmin": 2500}, "must be below wmax"),
+        ({"incl_moon": "Y", "moon_target_sep": 120}, "from 15.0 to 105.0 degrees"),
+    ],
+)
+def test_what_is_past_skycalcs_limits_is_not_sent(eso, parameters, message):
+    with pytest.raises(MomosError, match=message):
+        sky(airmass=2, skycalc=parameters)
+    assert not eso.requests
 
 
-def test_without_the_client_the_extra_is_named(eso, monkeypatch):
-    monkeypatch.setitem(sys.modules, "skycalc_ipy.core", None)
-    with pytest.raises(MomosError, match=r"\.\[skycalc\]"):
+@pytest.mark.parametrize("fault", [None, "refusal"])
+def test_a_refusal_is_passed_on_in_the_services_words(eso, fault):
+    eso.files[API], eso.fault = (
+        b'{"status": "error", "tmpdir": "", "error": "grid too fine"}',
+        fault,
+    )
+    with pytest.raises(MomosError, match="refused the query, saying 'grid too fine'"):
         sky(skycalc=True)
+
+
+def test_a_table_serves_though_the_server_fails_to_clear_it(eso, monkeypatch):
+    monkeypatch.setenv("SKYCALC_CLI_BASE_URL", f"http://127.0.0.1:{eso.server_port}/")
+    monkeypatch.delenv("MOMOS_SKYCALC_URL")
+    del eso.files["/bin/script/rmtmp.py"]
+    assert sky(skycalc=True).transmission(EDGES) == pytest.approx(0.8)
