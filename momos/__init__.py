@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from momos.calibration.calibrate import calibrate
     from momos.calibration.calibration import Calibration
     from momos.errors import CalibrationError, MomosError, MomosWarning
+    from momos.events.observation import ObservationInfo
     from momos.instrument import Instrument
     from momos.planning.design import Design, design
     from momos.quality import Quality
@@ -33,6 +34,7 @@ _HOMES = {
     "Instrument": "momos.instrument",
     "MomosError": "momos.errors",
     "MomosWarning": "momos.errors",
+    "ObservationInfo": "momos.events.observation",
     "PixelResponse": "momos.simulation.response",
     "Quality": "momos.quality",
     "Series": "momos.timing.series",
@@ -58,6 +60,7 @@ __all__ = [
     "Instrument",
     "MomosError",
     "MomosWarning",
+    "ObservationInfo",
     "PixelResponse",
     "Quality",
     "Series",
