@@ -13,7 +13,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momos import sources
-from momos.calibration.wavelength.pyreduce_adapter import preload
 from momos.calibration.wavelength.solve import solve_wavelengths
 from momos.errors import CalibrationError
 from momos.instrument.instrument import Instrument
@@ -127,7 +126,6 @@ def solve(case: str, trial: Trial, rng: np.random.Generator) -> tuple[float, flo
 
 def main(trials: int) -> None:
     """Print one row for each case."""
-    preload()
     designs = instruments()
     print("case          refused  right  wrong  median   95%  error/stated  seconds")
     for number, case in enumerate(CASES):

@@ -3,31 +3,40 @@
 A position is in pixels along the array: pixel ``i`` covers ``[i, i + 1)``.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from momos.instrument.sections import Detector, Grating, Spectrograph
 from momos.units import FWHM_PER_SIGMA, HC
 
-if TYPE_CHECKING:
-    from momos.instrument.instrument import Instrument
+
+class Optics(Protocol):
+    """The parts of an instrument that decide where light falls."""
+
+    @property
+    def grating(self) -> Grating: ...  # noqa: D102
+    @property
+    def spectrograph(self) -> Spectrograph: ...  # noqa: D102
+    @property
+    def detector(self) -> Detector: ...  # noqa: D102
+    @property
+    def orders(self) -> np.ndarray: ...  # noqa: D102
 
 
-def pixel_centers(instrument: Instrument) -> np.ndarray:
+def pixel_centers(instrument: Optics) -> np.ndarray:
     """Return the position of each pixel's centre."""
     return np.arange(instrument.detector.pixels) + 0.5
 
 
-def diffraction_angle(instrument: Instrument, position: ArrayLike) -> np.ndarray:
+def diffraction_angle(instrument: Optics, position: ArrayLike) -> np.ndarray:
     """Return the angle in radians at which light leaves the grating for a position."""
     offset = np.asarray(position, dtype=float) - instrument.detector.pixels / 2
     return _central_angle(instrument) + np.arctan(_pitch(instrument) * offset)
 
 
-def order_times_wavelength(instrument: Instrument, position: ArrayLike) -> np.ndarray:
+def order_times_wavelength(instrument: Optics, position: ArrayLike) -> np.ndarray:
     """Return m λ in vacuum nm, which all orders share at a position."""
     grating = instrument.grating
     beta = diffraction_angle(instrument, position)
@@ -35,7 +44,7 @@ def order_times_wavelength(instrument: Instrument, position: ArrayLike) -> np.nd
     return spacing * (np.sin(grating.incidence_angle.to_value("rad")) + np.sin(beta))
 
 
-def position_of(instrument: Instrument, order_times_wavelength: ArrayLike) -> np.ndarray:
+def position_of(instrument: Optics, order_times_wavelength: ArrayLike) -> np.ndarray:
     """Return the position on which m λ falls; NaN where the grating sends it nowhere near."""
     grating = instrument.grating
     sine = np.asarray(order_times_wavelength) / grating.groove_spacing.to_value("nm")
@@ -45,12 +54,12 @@ def position_of(instrument: Instrument, order_times_wavelength: ArrayLike) -> np
     return instrument.detector.pixels / 2 + np.tan(angle) / _pitch(instrument)
 
 
-def wavelengths(instrument: Instrument, position: ArrayLike) -> np.ndarray:
+def wavelengths(instrument: Optics, position: ArrayLike) -> np.ndarray:
     """Return vacuum nm, shaped (order, position)."""
     return order_times_wavelength(instrument, position) / instrument.orders[:, np.newaxis]
 
 
-def blaze_efficiency(instrument: Instrument, position: ArrayLike) -> np.ndarray:
+def blaze_efficiency(instrument: Optics, position: ArrayLike) -> np.ndarray:
     """Return the grating's efficiency (Casini & Nelson 2014), shaped (order, position)."""
     alpha = instrument.grating.incidence_angle.to_value("rad")
     delta = instrument.grating.blaze_angle.to_value("rad")
@@ -61,20 +70,19 @@ def blaze_efficiency(instrument: Instrument, position: ArrayLike) -> np.ndarray:
     return np.clip(shadowing, 0, 1) * np.sinc(instrument.orders[:, np.newaxis] * rho * q) ** 2
 
 
-def energy_sigma(instrument: Instrument) -> float:
+def energy_sigma(instrument: Optics) -> float:
     """Return the standard deviation in eV with which a typical pixel measures an energy."""
     detector = instrument.detector
     energy = HC / detector.reference_wavelength.to_value("nm")
     return float(energy / detector.resolving_power / FWHM_PER_SIGMA)
 
 
-def _central_angle(instrument: Instrument) -> float:
+def _central_angle(instrument: Optics) -> float:
     grating = instrument.grating
-    littrow = grating.diffraction_angle is None
-    angle: Any = grating.incidence_angle if littrow else grating.diffraction_angle
-    return float(angle.to_value("rad"))
+    angle = grating.diffraction_angle
+    return float((grating.incidence_angle if angle is None else angle).to_value("rad"))
 
 
-def _pitch(instrument: Instrument) -> float:
+def _pitch(instrument: Optics) -> float:
     ratio = instrument.detector.pixel_size / instrument.spectrograph.focal_length
     return float(ratio.to_value(""))

@@ -140,6 +140,15 @@ class DispersionCurve:
         basis = _basis(position, self.pixels)
         return np.sqrt(np.sum((basis @ self.covariance) * basis, axis=1))
 
+    def with_polynomial(self, coefficients: np.ndarray) -> "DispersionCurve":
+        """Return the curve with another's coefficients, less sure by as much as they differ."""
+        correction = self.correction.copy()
+        correction[: MAX_DEGREE + 1] = np.pad(coefficients, (0, MAX_DEGREE + 1 - len(coefficients)))
+        apart = correction - self.correction
+        covariance = self.covariance + np.outer(apart, apart)
+        degree = len(coefficients) - 1
+        return replace(self, correction=correction, covariance=covariance, degree=degree)
+
 
 @dataclass(frozen=True)
 class _Errors:

@@ -4,26 +4,30 @@ import functools
 import logging
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from types import ModuleType
 
 import numpy as np
 
 from momos.parallel.workers import SLOW_IMPORTS
 
-
-def preload() -> None:
-    """Import PyReduce now. It is safe to call on a background thread, and more than once.
-
-    It returns once any other thread has finished that import. A failure is left for
-    `reject_lines` to meet again, where it can be seen.
-    """
-    with suppress(Exception):
-        _module()
+_GAUSSIAN_TERMS = 4
 
 
-def reject_lines(
-    position: np.ndarray, ratio: np.ndarray, degree: int, limit: float
+def center_of(pixel: np.ndarray, counts: np.ndarray) -> float:
+    """Return the centre of PyReduce's Gaussian through some samples, or NaN if it finds none."""
+    util = _module().util
+    if len(pixel) <= _GAUSSIAN_TERMS or np.ptp(counts) == 0:
+        return np.nan
+    try:
+        with np.errstate(all="ignore"):
+            return float(util.gaussfit2(np.ma.array(pixel), np.ma.array(counts / counts.max()))[1])
+    except (ValueError, RuntimeError):
+        return np.nan
+
+
+def fit_polynomial(
+    position: np.ndarray, wavelength: np.ndarray, degree: int, limit: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Fit a polynomial with PyReduce, which drops the worst line until all are within a limit.
 
@@ -31,9 +35,8 @@ def reject_lines(
     ----------
     position : ndarray
         The lines' positions, scaled to lie between -1 and 1.
-    ratio : ndarray
-        Each line's m λ in the atlas over its m λ on a trial curve. All orders share that curve,
-        so PyReduce is given them as one.
+    wavelength : ndarray
+        Each line's m λ, in any unit. All orders share that curve, so PyReduce is given them as one.
     degree : int
         The polynomial's degree.
     limit : float
@@ -43,13 +46,13 @@ def reject_lines(
     -------
     kept : ndarray of bool
         Which lines are within the limit. None is, if too few are left for the degree.
-    fitted : ndarray
-        The polynomial's ratio at each line.
+    coefficients : ndarray
+        The polynomial's, from the constant up.
     """
     module = _module()
     ones = np.ones(len(position))
     row = np.zeros(len(position), dtype=int)
-    lines = module.LineList.from_list(ratio, row, position, ones, ones, ones > 0).data
+    lines = module.LineList.from_list(wavelength, row, position, ones, ones, ones > 0).data
     fitter = module.WavelengthCalibration(
         threshold=limit * 1e3, degree=degree, dimensionality="1D", plot=False
     )
@@ -58,10 +61,10 @@ def reject_lines(
     fit = getattr(fitter, "build_2d_solution", None) or fitter.fit_wavelengths
     with _ignoring(np.exceptions.RankWarning):
         lines = fitter.reject_lines(lines)
-        fitted = fitter.evaluate_solution(position, row, fit(lines))
+        coefficients = fit(lines)[0, ::-1]
     kept = np.array(lines["flag"], dtype=bool)
     # Short of lines, PyReduce lowers the degree or returns NaN, and raises nothing.
-    return kept & (kept.sum() >= degree + 2) & np.isfinite(fitted), fitted
+    return kept & (kept.sum() >= degree + 2) & np.isfinite(coefficients).all(), coefficients
 
 
 def _module() -> ModuleType:

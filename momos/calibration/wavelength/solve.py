@@ -6,10 +6,9 @@ from numbers import Integral
 import numpy as np
 
 from momos.calibration.wavelength.curve import MAX_DEGREE
-from momos.calibration.wavelength.fitting import Fit, apply_limit, settle
+from momos.calibration.wavelength.fitting import SOLVERS, Fit
 from momos.calibration.wavelength.peaks import find_peaks
 from momos.calibration.wavelength.profiles import prepare_arc
-from momos.calibration.wavelength.pyreduce_adapter import preload
 from momos.calibration.wavelength.review import find_seam, review, review_seam
 from momos.calibration.wavelength.solution import LINE_DTYPE, WavelengthSolution
 from momos.calibration.wavelength.verdict import identify
@@ -29,6 +28,7 @@ def solve_wavelengths(
     response: np.ndarray | None = None,
     degree: int | None = None,
     residual_limit: float | None = None,
+    solver: str = "weighted",
 ) -> WavelengthSolution:
     """Find the wavelengths of one fiber from a lamp, with no hints.
 
@@ -49,6 +49,8 @@ def solve_wavelengths(
     residual_limit : float, optional
         Lines further than this from the curve, in km/s, are not used. By default it is half
         the measured FWHM of a line.
+    solver : {"weighted", "pyreduce"}
+        Who centres the lines and fits the curve. The first falls back on the second.
 
     Returns
     -------
@@ -59,25 +61,34 @@ def solve_wavelengths(
     CalibrationError
         If the lamp gives no solution that can be trusted. The message names the likely cause.
     """
-    check_options(degree, residual_limit)
+    check_options(degree, residual_limit, solver)
     _check_shapes(instrument, counts, variance, usable, response)
     atlas = load_atlas(atlas)
-    preload()  # so that SciPy is never imported here and on another thread at once
     arc = prepare_arc(counts, variance, usable, response)
     peaks = find_peaks(arc)
     match, catalog = identify(arc, peaks, atlas, instrument)
     lit = arc.usable.sum(axis=0) > 0
     if match.reversed:
         arc, peaks = arc.flipped(), peaks.flipped(arc.pixels)
-    trial = settle(arc, peaks, catalog, match)
-    doubts = review_seam(find_seam(trial, peaks, catalog), match)
-    fit = apply_limit(trial, instrument, degree, residual_limit)
-    solution = _solution(fit, match.reversed, atlas, instrument)
-    return replace(solution, notes=doubts + review(solution, match, lit, instrument))
+    chosen, notes = SOLVERS[solver](instrument, degree, residual_limit), list[str]()
+    try:
+        trial = chosen.measure(arc, peaks, catalog, match)
+    except CalibrationError as refusal:
+        # Only lines that cannot be measured are left to PyReduce. It would hide any other fault.
+        if solver == "pyreduce":
+            raise
+        chosen = SOLVERS["pyreduce"](instrument, degree, residual_limit)
+        trial = chosen.measure(arc, peaks, catalog, match)
+        notes.append(f"PyReduce solved the wavelengths, as the weighted solver failed. {refusal}")
+    notes += review_seam(find_seam(trial, peaks, catalog), match)
+    solution = _solution(chosen.finish(trial), match.reversed, atlas, instrument)
+    return replace(solution, notes=(*notes, *review(solution, match, lit, instrument)))
 
 
-def check_options(degree: int | None, residual_limit: float | None) -> None:
-    """Refuse a degree or a residual limit that no lamp could be solved with."""
+def check_options(degree: int | None, residual_limit: float | None, solver: str) -> None:
+    """Refuse options that no lamp could be solved with."""
+    if not isinstance(solver, str) or solver not in SOLVERS:
+        raise MomosError(f"The solver must be {' or '.join(SOLVERS)}, not {solver!r}.")
     if degree is not None and not (isinstance(degree, Integral) and 1 <= degree <= MAX_DEGREE):
         raise MomosError(
             f"The degree must be a whole number from 1 to {MAX_DEGREE}, not {degree}. "
