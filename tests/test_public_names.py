@@ -41,8 +41,8 @@ SIGNATURES = {
     "Spectra.write_merged": "path, fiber=0, *, resolving_power=None, snr=None, edges=None, "
     "overwrite=False",
     "calibrate": "flat=None, lamp=None, *, atlas='hgar', instrument=None, resids=None, "
-    "reuse=None, fitter='compiled', degree=None, residual_limit=None, output=None, "
-    "overwrite=False, threads=None, scheduler=None, progress=None",
+    "reuse=None, fitter='compiled', solver='weighted', degree=None, residual_limit=None, "
+    "output=None, overwrite=False, threads=None, scheduler=None, progress=None",
     "design": "instrument='on-blaze', *, source=None, exptime=20. s, sky=None, sky_fibers=None, "
     "bleed_limit=0.01, snr=10, band='V'",
     "extract": "targets, calibration, *, method='likelihood', time_range=None, "

@@ -1,10 +1,7 @@
 """From a flat and a lamp to a calibration."""
 
 import os
-import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import astropy.units as u
@@ -21,7 +18,6 @@ from momos.calibration.fibers import (
     calibrate_fiber,
 )
 from momos.calibration.flat.fit import FlatHistograms, choose_grid
-from momos.calibration.wavelength import pyreduce_adapter
 from momos.calibration.wavelength.solve import check_options
 from momos.errors import MomosError, MomosWarning
 from momos.events.exposure import Exposure, open_exposure
@@ -49,6 +45,7 @@ def calibrate(
     resids: Any = None,
     reuse: CalibrationLike | None = None,
     fitter: str = "compiled",
+    solver: str = "weighted",
     degree: int | None = None,
     residual_limit: u.Quantity | None = None,
     output: PathLike | None = None,
@@ -75,9 +72,12 @@ def calibrate(
         if there is no lamp.
     fitter : {"compiled", "paper"}
         ``"paper"`` fits each pixel by clustering and lmfit, which takes minutes.
+    solver : {"weighted", "pyreduce"}
+        ``"pyreduce"`` has PyReduce centre the lamp's lines and fit the wavelengths, as the paper
+        does. The default falls back on it.
     degree : int, optional
         The degree of the polynomial that corrects the design's wavelengths. By default, the
-        lowest that the lines call for.
+        one for which the lines give the most evidence.
     residual_limit : Quantity, optional
         The velocity by which a line may miss the solution and still be used.
     output : path-like, optional
@@ -104,7 +104,7 @@ def calibrate(
     limit = (
         None if residual_limit is None else positive_value(residual_limit, "km/s", "residual_limit")
     )
-    check_options(degree, limit)
+    check_options(degree, limit, solver)
     _check_choices(flat, lamp, reuse, fitter)
     given = {"flat": flat, "lamp": lamp}
     exposures = {
@@ -123,27 +123,31 @@ def calibrate(
         grid = choose_grid(sample_heights(exposures["flat"]), design)
     else:
         pixels, grid = pixel_map(exposures["lamp"], design, kept_msf.resids), kept_msf.msf.grid
-    options = {"atlas": lines.name, "degree": degree, "residual_limit_km_s": limit}
+    options = {
+        "atlas": lines.name,
+        "degree": degree,
+        "residual_limit_km_s": limit,
+        "solver": solver,
+    }
     provenance = _provenance(files, fitter, options, old)
 
-    with _importing_pyreduce(lamp is not None and scheduler is None):
-        counted = {
-            role: count_exposure(exposure, design, pixels.resids, grid, workers=workers)
-            for role, exposure in exposures.items()
-        }
-        flat_step = (
-            ReusedFlat(kept_msf)
-            if kept_msf
-            else _new_flat(counted, grid, pixels.flagged, fitter, workers)
-        )
-        lamp_step = (
-            ReusedLamp(old)
-            if old is not None and lamp is None
-            else NewLamp(counted["lamp"], lines, degree, limit, workers)
-        )
-        calibration = _calibrate_fibers(
-            design, flat_step, lamp_step, pixels.resids, provenance, workers
-        )
+    counted = {
+        role: count_exposure(exposure, design, pixels.resids, grid, workers=workers)
+        for role, exposure in exposures.items()
+    }
+    flat_step = (
+        ReusedFlat(kept_msf)
+        if kept_msf
+        else _new_flat(counted, grid, pixels.flagged, fitter, workers)
+    )
+    lamp_step = (
+        ReusedLamp(old)
+        if old is not None and lamp is None
+        else NewLamp(counted["lamp"], lines, degree, limit, solver, workers)
+    )
+    calibration = _calibrate_fibers(
+        design, flat_step, lamp_step, pixels.resids, provenance, workers
+    )
     for note in calibration.notes:
         warnings.warn(note, MomosWarning, stacklevel=2)
     if output is not None:
@@ -159,22 +163,6 @@ def _check_choices(flat: Any, lamp: Any, reuse: CalibrationLike | None, fitter: 
             "Give a flat and a lamp (`flat`, `lamp`), or one of them and an earlier calibration "
             "for the other (`reuse`)."
         )
-
-
-@contextmanager
-def _importing_pyreduce(wanted: bool) -> Iterator[None]:
-    """Let the seconds that the import takes pass while the kernels run."""
-    if not wanted:
-        yield
-        return
-    thread = threading.Thread(target=pyreduce_adapter.preload, daemon=True)
-    thread.start()
-    try:
-        yield
-    except MomosError:
-        # The caller carries on after a refusal, and must not find modules half imported.
-        thread.join()
-        raise
 
 
 def _new_flat(

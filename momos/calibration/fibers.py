@@ -9,7 +9,6 @@ from momos.calibration.calibration import Calibration
 from momos.calibration.checks import check_same_detector
 from momos.calibration.exposures import BinnedExposure
 from momos.calibration.flat.fit import FlatHistograms, fit_fiber, unfitted_fiber
-from momos.calibration.wavelength import pyreduce_adapter
 from momos.calibration.wavelength.solution import LINE_DTYPE, WavelengthSolution
 from momos.calibration.wavelength.solve import solve_wavelengths
 from momos.errors import CalibrationError
@@ -86,6 +85,7 @@ class NewLamp:
     atlas: Atlas
     degree: int | None
     residual_limit: float | None
+    solver: str
     workers: Workers
 
     def solve(self, fiber: int, response: FiberResponse) -> FiberWavelengths:
@@ -95,7 +95,6 @@ class NewLamp:
         triggers = self.counted.histograms.total[fibers]
         check_same_detector(self.counted.exposure, lamp, triggers, "the flat")
         usable = lamp.quality[0] == 0
-        pyreduce_adapter.preload()
         solution = solve_wavelengths(
             np.where(usable, lamp.counts[0], 0),
             np.fmax(lamp.variance[0], LEAST_VARIANCE),
@@ -105,6 +104,7 @@ class NewLamp:
             response=np.nan_to_num(response.rate),
             degree=self.degree,
             residual_limit=self.residual_limit,
+            solver=self.solver,
         )
         return FiberWavelengths(solution, np.where(usable, lamp.counts[0], np.nan))
 

@@ -52,12 +52,21 @@ def calibrate(
     atlas: Annotated[
         str | None, option("--atlas", "NAME|FILE", options.ATLAS_HELP, _WAVELENGTHS)
     ] = None,
+    solver: Annotated[
+        str | None,
+        option(
+            "--solver",
+            "weighted|pyreduce",
+            "Who fits the lamp's lines; weighted by default. PyReduce is the paper's way.",
+            _WAVELENGTHS,
+        ),
+    ] = None,
     degree: Annotated[
         int | None,
         option(
             "--degree",
             "N",
-            "Of the correction to the design; by default the lowest that the lines call for.",
+            "Of the correction to the design, 1 to 7; by default the likeliest, given the lines.",
             _WAVELENGTHS,
         ),
     ] = None,
@@ -80,6 +89,7 @@ def calibrate(
     if reuse is not None:
         only_with("--flat", flat, fitter=fitter, resids=resids)
         only_with("--lamp", lamp, atlas=atlas, degree=degree, residual_limit=residual_limit)
+        only_with("--lamp", lamp, solver=solver)
     tables = [*(flat or []), *(lamp or [])]
     check_outputs([output, report], overwrite, [*tables, reuse, instrument, resids, atlas])
     check_suffix(output, "fits")
@@ -97,7 +107,7 @@ def calibrate(
             threads=threads,
             scheduler=scheduler,
             progress=progress,
-            **given(atlas=_atlas(atlas, wave_unit, medium), fitter=fitter),
+            **given(atlas=_atlas(atlas, wave_unit, medium), fitter=fitter, solver=solver),
         )
     if report is not None:
         from momos.plots import write_report

@@ -19,7 +19,7 @@ OPTIONS = {
     "simulate": f"{STAR} {WRITING} --exptime --seed --peak-rate --atlas --light-curve --threads "
     "--scheduler",
     "calibrate": f"{WRITING} --flat --lamp --report --reuse --fitter --instrument --set --resids "
-    "--atlas --degree --residual-limit --wave-unit --medium --threads --scheduler",
+    "--atlas --solver --degree --residual-limit --wave-unit --medium --threads --scheduler",
     "extract": f"{WRITING} --calibration --method --merged --series --light-curve --photon-list "
     "--fiber --time-range --time-bin --band --no-reject-bursts --divide-flat --sky-fiber "
     "--sky-scale --standard --standard-fiber --reference --no-telluric --resolving-power --snr "
