@@ -1,6 +1,6 @@
 """Photons lost to dead time, and photons that pile up into one larger pulse."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,11 +13,24 @@ _MOST_PILED_UP = 0.05
 
 @dataclass(frozen=True)
 class Clock:
-    """The times, in seconds, that set a pixel's losses."""
+    """The times, in seconds, that set a pixel's losses.
+
+    `live_time` is one number for all pixels, or each one's own by (fiber, pixel). Index a clock as
+    the triggers that it is to correct were indexed.
+    """
 
     live_time: float | np.ndarray
     dead_time: float
     pileup_time: float
+
+    def __getitem__(self, pixels: int | slice | tuple[int | slice, ...]) -> "Clock":
+        if isinstance(self.live_time, np.ndarray):
+            return replace(self, live_time=self.live_time[pixels])
+        return self
+
+    def pileup_chance(self, triggers: np.ndarray) -> np.ndarray:
+        """Return the chance that a given photon joins a given pulse."""
+        return self.pileup_time / np.maximum(self.live_time, 1e-9) * self.correction(triggers)
 
     def correction(self, triggers: np.ndarray) -> np.ndarray:
         """Return the photons that arrived for each one recorded alone (non-paralysable)."""
