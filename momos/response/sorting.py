@@ -176,10 +176,7 @@ class _Sorter:
         return shape, energy, msf.window[part], np.ascontiguousarray(piled_up), by_boundaries
 
     def _pileup_chance(self, part: Part) -> np.ndarray:
-        clock = self.clock
-        return (
-            clock.pileup_time / max(clock.live_time, 1e-9) * clock.correction(self.triggers[part])
-        )
+        return self.clock[part].pileup_chance(self.triggers[part])
 
 
 def _gone_dead(triggers: np.ndarray, quality: np.ndarray) -> np.ndarray:
