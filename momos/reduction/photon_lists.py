@@ -67,28 +67,28 @@ def photon_list(
 
 
 def kept_photons(
-    request: Request, bursts: np.ndarray
+    request: Request, counted: SortedExposure
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield in blocks the time, flat pixel index and height bin of the photons outside bursts.
 
     A height that is off the calibration's grid has the bin one past the last.
     """
-    msf = request.calibration.msf
     # Half a tick early, so that rounding cannot move a photon across a limit.
-    limits = np.sort(np.ravel(bursts)) - 5e-7
+    limits = np.sort(np.ravel(counted.bursts)) - 5e-7
     done, step = 0, "Going through the photons"
-    for time, pixel, height in iter_photons(
-        request.exposure, request.calibration.resids, time_range=request.time_range
+    for time, pixel, height_bin in iter_photons(
+        request.exposure,
+        request.calibration.resids,
+        request.calibration.msf.grid,
+        time_range=request.time_range,
+        correction=counted.correction,
     ):
         done += len(time)
         request.workers.report(step, done, request.exposure.rows)
         if len(limits):
             kept = np.searchsorted(limits, time) % 2 == 0
-            time, pixel, height = time[kept], pixel[kept], height[kept]
-        with np.errstate(over="ignore"):
-            position = height * np.float32(1 / msf.grid.step)
-        on_grid = (position >= 0) & (position < msf.grid.bins)
-        yield time, pixel, np.where(on_grid, position, msf.grid.bins).astype(np.int32)
+            time, pixel, height_bin = time[kept], pixel[kept], height_bin[kept]
+        yield time, pixel, height_bin
     request.workers.report(step, request.exposure.rows, request.exposure.rows)
 
 
@@ -102,7 +102,7 @@ def _check_size(photons: float) -> None:
 
 def _all_photons(request: Request, counted: SortedExposure) -> list[np.ndarray]:
     nothing = np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32)
-    blocks = [nothing, *kept_photons(request, counted.bursts)]
+    blocks = [nothing, *kept_photons(request, counted)]
     columns = [np.concatenate(column) for column in zip(*blocks, strict=True)]
     by_time = np.argsort(columns[0], kind="stable")
     return [column[by_time] for column in columns]
