@@ -8,7 +8,7 @@ def select_times(rows: np.ndarray, pixels: np.ndarray, limits: np.ndarray) -> No
 def add_heights(
     rows: np.ndarray,
     pixels: np.ndarray,
-    step: float,
+    height_bins: np.ndarray,
     counts: np.ndarray,
     strays: np.ndarray,
     amount: int,
@@ -16,7 +16,7 @@ def add_heights(
 def add_series(
     rows: np.ndarray,
     pixels: np.ndarray,
-    step: float,
+    height_bins: np.ndarray,
     classes: np.ndarray,
     edges: np.ndarray,
     series: np.ndarray,

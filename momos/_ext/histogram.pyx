@@ -7,8 +7,6 @@ door, and every index made from a row's values is checked where it is made.
 """
 
 cimport cython
-from libc.float cimport FLT_MAX
-from libc.math cimport fabs
 from libc.stdint cimport int8_t, int32_t, int64_t, uint16_t, uint32_t
 
 import numpy as np
@@ -38,12 +36,6 @@ cdef int _check_length(const uint32_t[:, ::1] rows, const int32_t[::1] pixels) e
     if pixels.shape[0] != rows.shape[0]:
         raise ValueError("there must be one pixel index for each row")
     return 0
-
-
-cdef inline Py_ssize_t _height_bin(float phase, double step, Py_ssize_t bins) noexcept nogil:
-    """Return the bin of a phase, or `bins` if it is off the grid or NaN."""
-    cdef double position = -<double> phase / step
-    return <Py_ssize_t> position if 0 <= position < bins else bins
 
 
 @cython.final
@@ -142,7 +134,7 @@ def select_times(
 def add_heights(
     const uint32_t[:, ::1] rows not None,
     const int32_t[::1] pixels not None,
-    double step,
+    const int32_t[::1] height_bins not None,
     int64_t[:, ::1] counts not None,
     int64_t[:, ::1] strays not None,
     int64_t amount,
@@ -151,26 +143,23 @@ def add_heights(
 
     Heights off the grid go to strays[pixel, 0], and those that are not finite to strays[pixel, 1].
     """
-    cdef const Row* row = _as_rows(rows)
     cdef Py_ssize_t i, column, bins = counts.shape[1], size = counts.shape[0]
     cdef Py_ssize_t batch, filled
     cdef int64_t* cells[BATCH]
     _check_length(rows, pixels)
     if strays.shape[0] != size or strays.shape[1] != 2:
         raise ValueError("strays must have two columns for each pixel")
-    if not step > 0:
-        raise ValueError("the grid needs a positive step")
+    _check_length(rows, height_bins)
     with nogil:
         for batch in range((rows.shape[0] + BATCH - 1) // BATCH):
             filled = 0
             for i in range(batch * BATCH, min((batch + 1) * BATCH, rows.shape[0])):
                 if 0 <= pixels[i] < size:
-                    column = _height_bin(row[i].phase, step, bins)
-                    if column < bins:
+                    column = height_bins[i]
+                    if 0 <= column < bins:
                         cells[filled] = &counts[pixels[i], column]
                     else:
-                        column = 0 if fabs(row[i].phase) <= FLT_MAX else 1
-                        cells[filled] = &strays[pixels[i], column]
+                        cells[filled] = &strays[pixels[i], 1 if column > bins else 0]
                     filled += 1
             # Rows in time order all miss the cache. In so short a loop the misses overlap.
             for i in range(filled):
@@ -180,7 +169,7 @@ def add_heights(
 def add_series(
     const uint32_t[:, ::1] rows not None,
     const int32_t[::1] pixels not None,
-    double step,
+    const int32_t[::1] height_bins not None,
     const int8_t[:, ::1] classes not None,
     const int64_t[::1] edges not None,
     uint32_t[:, :, :, ::1] series not None,
@@ -202,8 +191,7 @@ def add_series(
         raise ValueError("there must be one more edge than there are time bins")
     if not classes.shape[0] == series.shape[1] * series.shape[3] <= MAX_PIXELS:
         raise ValueError("classes and series must hold the same pixels")
-    if not step > 0:
-        raise ValueError("the grid needs a positive step")
+    _check_length(rows, height_bins)
     if times > 2 and edges[times - 1] > edges[1]:
         origin = <double> edges[1]
         rate = (times - 2) / (<double> edges[times - 1] - origin)
@@ -214,8 +202,8 @@ def add_series(
                 pixel, time = pixels[i], row[i].time
                 if not (0 <= pixel < classes.shape[0] and edges[0] <= time < edges[times]):
                     continue
-                column = _height_bin(row[i].phase, step, bins)
-                kind = classes[pixel, column] if column < bins else -1
+                column = height_bins[i]
+                kind = classes[pixel, column] if 0 <= column < bins else -1
                 if not 0 <= kind < series.shape[2]:
                     continue
                 guess = 1 + (time - origin) * rate

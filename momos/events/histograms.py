@@ -14,9 +14,11 @@ from momos.errors import MomosError, MomosWarning
 from momos.events.bursts import NO_BURSTS, find_bursts
 from momos.events.exposure import Exposure
 from momos.events.grid import MAX_HISTOGRAM_CELLS, HeightGrid, TimeBins
+from momos.events.heights import UNCORRECTED, HeightCorrection
 from momos.events.rows import MAX_BLOCK_ROWS, UINT32_MAX
 from momos.events.table import TICKS_PER_SECOND, PhotonTable
 from momos.events.tally import BLOCK_NOTES, BinLayout, Counters, Hits, Task, count_apart, new_hits
+from momos.events.thinning import PhotonSample, Thinning
 from momos.events.timing import TimeRange, Window, check_clock, select_windows, to_ticks
 from momos.parallel.workers import Workers
 
@@ -158,6 +160,8 @@ class Histograms:
         Photons by (time, fiber, class, pixel), if there were time bins.
     series_live_time : ndarray, optional
         The live time of each time bin.
+    sample : PhotonSample, optional
+        Some of the photons, with their times.
     """
 
     counts: np.ndarray
@@ -168,6 +172,7 @@ class Histograms:
     unknown_rows: int
     series: np.ndarray | None = None
     series_live_time: np.ndarray | None = None
+    sample: PhotonSample | None = None
 
 
 def histogram(
@@ -178,6 +183,7 @@ def histogram(
     time_range: TimeRange | None = None,
     reject_bursts: bool = True,
     time_bins: TimeBins | None = None,
+    correction: HeightCorrection = UNCORRECTED,
     workers: Workers | None = None,
 ) -> Histograms:
     """Count an exposure's photons by pixel and pulse height.
@@ -198,12 +204,15 @@ def histogram(
         Whether to take out cosmic-ray bursts.
     time_bins : TimeBins, optional
         Also count a series in time.
+    correction : HeightCorrection, optional
+        What to undo in each height before it is binned.
     workers : Workers, optional
         Where the work runs. The result does not depend on it.
     """
-    binning = BinLayout(np.ascontiguousarray(resids, np.uint32), grid, time_bins)
-    _check_binning(exposure, binning)
     windows = select_windows(exposure, time_range)
+    resids = np.ascontiguousarray(resids, np.uint32)
+    binning = BinLayout(resids, grid, time_bins, correction, Thinning.of(windows))
+    _check_binning(exposure, binning)
     counter = TableCounter(binning, workers or Workers(), exposure)
     surveys = counter.survey(windows, reject_bursts)
     _check_rows(exposure, surveys)
@@ -279,6 +288,7 @@ def _collect(
         bursts=bursts[np.argsort(bursts[:, 0], kind="stable")],
         nan_rows=int(tally.strays[:, 1].sum()),
         unknown_rows=sum(int(survey.notes["unknown"].sum()) for survey in surveys),
+        sample=binning.thinning.sample(tally.sample, [s.window for s in surveys], counts.shape[-1]),
     )
     if result.nan_rows and result.nan_rows == result.total.sum():
         raise MomosError(

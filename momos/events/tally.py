@@ -8,8 +8,10 @@ import numpy as np
 
 from momos._ext import histogram as kernels
 from momos.events.grid import HeightGrid, TimeBins
+from momos.events.heights import HeightBinner, HeightCorrection
 from momos.events.rows import as_words
 from momos.events.table import PhotonTable
+from momos.events.thinning import Thinning
 from momos.events.timing import Window, to_ticks
 
 #: What is noted of each block: rows of unknown resID, rows of weight other than 1, and its times.
@@ -27,6 +29,8 @@ class BinLayout:
     resids: np.ndarray
     grid: HeightGrid
     time_bins: TimeBins | None
+    correction: HeightCorrection
+    thinning: Thinning
 
 
 @dataclass(frozen=True)
@@ -117,11 +121,12 @@ class Counters:
         self.strays = np.zeros((binning.resids.size, 2), np.int64)
         time_bins = binning.time_bins
         self.series = np.zeros(time_bins.series_shape if time_bins else 0, np.uint32)
+        self.sample = binning.thinning.empty()
 
     @property
     def counters(self) -> tuple[np.ndarray, ...]:
         """All the arrays that add up."""
-        return self.counts, self.strays, self.series
+        return self.counts, self.strays, self.series, self.sample
 
     def count(self, task: Task, hits: Hits | None) -> np.ndarray:
         """Count the blocks of a task, and return the `BLOCK_NOTES` of each."""
@@ -132,14 +137,20 @@ class Counters:
         edges, series = self._series_within(window)
         notes = np.empty(len(task.blocks), BLOCK_NOTES)
         with window.table.open() as reader:
+            layout, locate = self._binning, self._index.locate
+            binner = HeightBinner(
+                layout.grid, layout.correction, window, reader, locate, len(self.counts)
+            )
             for place, number in enumerate(task.blocks.tolist()):
                 rows = as_words(reader.block(number))
                 pixels, notes[place] = self._index.locate(rows)
+                bins = binner.bins(number, rows, pixels)
                 if hits is not None:
                     hits.add(rows, pixels, len(self.counts))
                 if limits is not None:
                     kernels.select_times(rows, pixels, limits)
-                self._add(rows, pixels, edges, series, amount)
+                self._add(rows, pixels, bins, edges, series, amount)
+                layout.thinning.add(self.sample, window, number, (rows, pixels, bins), amount)
         return notes
 
     def merge(self, part: "Part") -> None:
@@ -160,17 +171,18 @@ class Counters:
         self,
         rows: np.ndarray,
         pixels: np.ndarray,
+        bins: np.ndarray,
         edges: np.ndarray,
         series: np.ndarray,
         amount: int,
     ) -> None:
-        step, time_bins = self._binning.grid.step, self._binning.time_bins
+        time_bins = self._binning.time_bins
         with self._counts_lock:
-            kernels.add_heights(rows, pixels, step, self.counts, self.strays, amount)
+            kernels.add_heights(rows, pixels, bins, self.counts, self.strays, amount)
         if time_bins is not None and len(series):
             classes = time_bins.classes.reshape(len(self.counts), -1)
             with self._series_lock:
-                kernels.add_series(rows, pixels, step, classes, edges, series, amount)
+                kernels.add_series(rows, pixels, bins, classes, edges, series, amount)
 
 
 @dataclass(frozen=True)

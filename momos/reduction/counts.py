@@ -12,6 +12,7 @@ from momos.calibration.exposures import BinnedExposure, count_exposure
 from momos.errors import MomosError, MomosWarning
 from momos.events.exposure import Exposure, open_exposure
 from momos.events.grid import TimeBins
+from momos.events.heights import UNCORRECTED, HeightCorrection
 from momos.events.timing import TimeRange
 from momos.parallel.workers import Workers
 from momos.quality import Quality
@@ -43,6 +44,8 @@ class SortedExposure:
         Shaped (time, fiber, order, pixel). The counts sum to `counts`.
     series_live_time : ndarray, optional
         The seconds that each time bin was live.
+    correction : HeightCorrection
+        What brings the heights to the calibration's scale.
     """
 
     counts: np.ndarray
@@ -57,6 +60,7 @@ class SortedExposure:
     series_counts: np.ndarray | None = None
     series_variance: np.ndarray | None = None
     series_live_time: np.ndarray | None = None
+    correction: HeightCorrection = UNCORRECTED
 
     @property
     def live_time(self) -> float:

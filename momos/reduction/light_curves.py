@@ -90,7 +90,7 @@ def _tally(
     weights = _photon_weights(request, fiber, chosen)
     pixels, bins = len(weights), len(edges) - 1
     sums, pixel_triggers = np.zeros((3, bins)), np.zeros(pixels)
-    for time, pixel, height_bin in kept_photons(request, counted.bursts):
+    for time, pixel, height_bin in kept_photons(request, counted):
         own = pixel // pixels == fiber
         pixel = pixel[own] % pixels
         weight = weights[pixel, height_bin[own]]

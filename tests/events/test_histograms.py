@@ -151,12 +151,12 @@ def test_series_across_files(night, resids, twin):
 
 def test_streaming(night, resids):
     exposure, rows, seconds = night
-    blocks = iter_photons(exposure, resids, time_range=(2000, 5000))
-    times, pixels, heights = map(np.concatenate, zip(*blocks, strict=True))
+    blocks = iter_photons(exposure, resids, GRID, time_range=(2000, 5000))
+    times, pixels, bins = map(np.concatenate, zip(*blocks, strict=True))
     inside = (seconds >= 2000) & (seconds < 5000)
     assert np.array_equal(times, seconds[inside])
     assert np.array_equal(resids[0, pixels], rows["resID"][inside])
-    assert np.array_equal(heights, -rows["wavelength"][inside])
+    assert np.array_equal(bins, np.digitize(-rows["wavelength"][inside], GRID.edges) - 1)
 
 
 @pytest.mark.parametrize("time_range", [(3100, 3900), (8000, 1e300), (5, 5), (np.nan, 1)])

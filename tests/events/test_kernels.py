@@ -14,7 +14,6 @@ ROWS = st.lists(st.tuples(WORDS, WORDS, PHASES, PHASES), max_size=40).map(
     lambda rows: np.array(rows, ROW)
 )
 TICKS = st.one_of(st.integers(-3, 12), st.integers(-(2**63), 2**63 - 1), WORDS)
-STEPS = st.sampled_from([5e-324, 0.3, 1.0, 1e300, np.inf])
 PIXELS = 6
 
 
@@ -23,9 +22,9 @@ def hostile_pixels(rows):
     return choices[rows["resID"] % len(choices)]
 
 
-def height_bins(rows, step):
-    with np.errstate(all="ignore"):
-        return np.floor(-rows["wavelength"].astype(float) / step)
+def hostile_bins(rows):
+    choices = np.array([*range(5), -1, 2**31 - 1, -(2**31)], np.int32)
+    return choices[rows["wavelength"].view(np.uint32) % len(choices)]
 
 
 @given(ROWS, st.lists(WORDS, min_size=1, unique=True))
@@ -52,30 +51,28 @@ def test_select_times(rows, limits):
     assert np.array_equal(pixels == 0, np.searchsorted(limits, rows["time"], "right") % 2 == 1)
 
 
-@given(ROWS, STEPS, st.sampled_from([1, -1]))
-def test_add_heights(rows, step, amount):
-    pixels, bins = hostile_pixels(rows), height_bins(rows, step)
+@given(ROWS, st.sampled_from([1, -1]))
+def test_add_heights(rows, amount):
+    pixels, bins = hostile_pixels(rows), hostile_bins(rows)
     # Past 32 bits, as after a night of photons.
     counts, strays = np.full((PIXELS, 3), 2**32 - 1), np.zeros((PIXELS, 2), np.int64)
-    kernels.add_heights(as_words(rows), pixels, step, counts, strays, amount)
-    columns = np.where(
-        (bins >= 0) & (bins < 3), bins, np.where(np.isfinite(rows["wavelength"]), 3, 4)
-    )
+    kernels.add_heights(as_words(rows), pixels, bins, counts, strays, amount)
+    columns = np.where(bins < 0, 3, np.minimum(bins, 4))
     known = (pixels >= 0) & (pixels < PIXELS)
     expected = np.zeros((PIXELS, 5), np.int64)
     np.add.at(expected, (pixels[known], columns[known].astype(int)), amount)
     assert np.array_equal(np.c_[counts - (2**32 - 1), strays], expected)
 
 
-@given(ROWS, STEPS, st.lists(TICKS, min_size=2, max_size=8).map(sorted))
-def test_add_series(rows, step, edges):
+@given(ROWS, st.lists(TICKS, min_size=2, max_size=8).map(sorted))
+def test_add_series(rows, edges):
     pixels, edges = hostile_pixels(rows), np.array(edges, np.int64)
     classes = np.resize(np.array([0, 1, -1, 1, 2, 127, 0], np.int8), (PIXELS, 3))
     series = np.zeros((len(edges) - 1, 2, 2, PIXELS // 2), np.uint32)
-    kernels.add_series(as_words(rows), pixels, step, classes, edges, series, 1)
+    kernels.add_series(as_words(rows), pixels, hostile_bins(rows), classes, edges, series, 1)
     expected = np.zeros_like(series)
     moments = np.searchsorted(edges, rows["time"], "right") - 1
-    for pixel, column, moment in zip(pixels, height_bins(rows, step), moments, strict=True):
+    for pixel, column, moment in zip(pixels, hostile_bins(rows), moments, strict=True):
         inside = 0 <= pixel < PIXELS and 0 <= column < 3 and 0 <= moment < len(series)
         if inside and 0 <= (kind := classes[pixel, int(column)]) < 2:
             expected[moment, pixel // 3, kind, pixel % 3] += 1
@@ -96,7 +93,7 @@ def series_arguments(**changes):
     arguments = {
         "rows": np.zeros((2, 4), np.uint32),
         "pixels": np.zeros(2, np.int32),
-        "step": 1.0,
+        "height_bins": np.zeros(2, np.int32),
         "classes": np.zeros((6, 3), np.int8),
         "edges": np.arange(3),
         "series": np.zeros((2, 2, 1, 3), np.uint32),
@@ -110,7 +107,7 @@ def series_arguments(**changes):
     [
         ({"rows": np.zeros((2, 3), np.uint32)}, "four columns"),
         ({"pixels": np.zeros(1, np.int32)}, "each row"),
-        ({"step": np.nan}, "positive step"),
+        ({"height_bins": np.zeros(1, np.int32)}, "each row"),
         ({"classes": np.zeros((7, 3), np.int8)}, "same pixels"),
         ({"edges": np.arange(4)}, "one more edge"),
     ],
