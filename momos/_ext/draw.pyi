@@ -15,4 +15,6 @@ def draw_triggers(
     physics: dict[str, float],
     start: float,
     stop: float,
+    width: np.ndarray | None = None,
+    tables: np.ndarray | None = None,
 ) -> int: ...

@@ -8,7 +8,7 @@ NumPy's generators are reached through a function pointer, which costs more than
 photon.
 """
 
-from libc.math cimport INFINITY, exp, fabs, log, sqrt
+from libc.math cimport INFINITY, copysign, exp, fabs, log, sqrt
 from libc.stdint cimport int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcpy
 
@@ -32,9 +32,10 @@ cdef struct Row:
 cdef struct Pixel:
     uint32_t resid
     double sigma, threshold, constant, linear, quadratic, saturation
+    double origin, step  # the lowest energy in its tables, and the width of their bins
 
 cdef struct Physics:
-    double dead_time, pileup_time, tail_fraction, tail_length
+    double dead_time, pileup_time, tail_fraction, tail_length, floor_fraction
     double noise_energy, burst_share, burst_length, burst_low, burst_high
 
 # A light curve, linear between its knots, with its integral up to each.
@@ -70,6 +71,10 @@ cdef struct Job:
     Py_ssize_t burst_count
     double start, stop
     const Pixel* pixel
+    # Each order's width over the pixel's. Orders from `first_table` on have a cumulative table.
+    const double* widths
+    const float* tables
+    Py_ssize_t first_table, bins
     # The first stream serves every event; the second serves what is rare.
     Stream bulk, stream
 
@@ -79,7 +84,7 @@ cdef double EXPONENTIAL_EDGE[LAYERS + 1]
 cdef double EXPONENTIAL_HEIGHT[LAYERS + 1]
 
 ROW = np.dtype([("resID", "u4"), ("time", "u4"), ("wavelength", "f4"), ("weight", "f4")])
-_PIXEL_VALUES = "sigma", "threshold", "constant", "linear", "quadratic", "saturation"
+_PIXEL_VALUES = "sigma threshold constant linear quadratic saturation origin step".split()
 PIXEL = np.dtype([("resid", "u4"), *((name, "f8") for name in _PIXEL_VALUES)], align=True)
 
 
@@ -197,13 +202,40 @@ cdef void _aim(
             slot += 1
 
 
+cdef double _from_table(const float* sums, Py_ssize_t bins, double fraction) noexcept nogil:
+    """Invert a cumulative table, giving a position in bins.
+
+    The density slopes within a bin as its neighbours do, since level bins would widen a line.
+    """
+    cdef double level = fraction * sums[bins], share, rise, fall, slope = 0, start
+    cdef Py_ssize_t low = 0, high = bins, middle
+    while high - low > 1:
+        middle = (low + high) // 2
+        if sums[middle] <= level:
+            low = middle
+        else:
+            high = middle
+    share = <double>sums[high] - sums[low]
+    if not share > 0:
+        return low
+    if low > 0 and high < bins:
+        rise = 1 - (<double>sums[low] - sums[low - 1]) / share
+        fall = (<double>sums[high + 1] - sums[high]) / share - 1
+        if rise * fall > 0:
+            slope = copysign(min(fabs(rise + fall) / 2, 2 * fabs(rise), 2 * fabs(fall)), rise)
+    level, start = (level - sums[low]) / share, 1 - slope / 2
+    return low + 2 * level / (start + sqrt(max(start * start + 2 * slope * level, 1e-300)))
+
+
 cdef void _refill(Arrivals* arrivals, Job* job) noexcept nogil:
     """Draw the next batch of events: the wait before each, its energy, and its readout noise."""
     cdef Stream bulk = job.bulk
     cdef Stream* rare = &job.stream
-    cdef double sigma = job.pixel.sigma, gap = arrivals.gap, tail = job.physics.tail_fraction
-    cdef double tail_energy = job.physics.tail_length * sigma
-    cdef Py_ssize_t i, order, orders = arrivals.orders
+    cdef double sigma, chance, place, pixel_sigma = job.pixel.sigma, gap = arrivals.gap
+    cdef double tail = job.physics.tail_fraction, lossy = tail + job.physics.floor_fraction
+    cdef const double* widths = job.widths
+    cdef const float* table
+    cdef Py_ssize_t i, order, orders = arrivals.orders, first_table = job.first_table
     cdef uint64_t bits, level
     for i in range(BATCH):
         arrivals.wait[i] = gap * _exponential(_bits(&bulk), rare)
@@ -212,11 +244,22 @@ cdef void _refill(Arrivals* arrivals, Job* job) noexcept nogil:
         order = arrivals.guide[level >> (31 - GUIDE_BITS)]
         while level >= arrivals.bound[order]:
             order += 1
-        if order < orders:
+        if order < first_table:
+            sigma = pixel_sigma * widths[order]
             arrivals.energy[i] = arrivals.energies[order]
             arrivals.noise[i] = sigma * _normal(bits, rare)
-            if tail > 0 and _uniform(rare) < tail:
-                arrivals.energy[i] -= tail_energy * _exponential(_bits(rare), rare)
+            if lossy > 0:
+                chance = _uniform(rare)
+                if chance < tail:
+                    sigma *= job.physics.tail_length
+                    arrivals.energy[i] -= sigma * _exponential(_bits(rare), rare)
+                elif chance < lossy:
+                    arrivals.energy[i] *= _uniform(rare)
+        elif order < orders:
+            table = job.tables + (order - first_table) * (job.bins + 1)
+            place = _from_table(table, job.bins, _uniform(rare))
+            arrivals.energy[i] = arrivals.energies[order]
+            arrivals.noise[i] = job.pixel.origin + place * job.pixel.step - arrivals.energy[i]
         else:
             arrivals.energy[i] = job.pixel.threshold
             arrivals.noise[i] = job.physics.noise_energy * _exponential(_bits(rare), rare)
@@ -393,12 +436,16 @@ def draw_triggers(
     Physics physics,
     double start,
     double stop,
+    const double[:, ::1] width=None,
+    const float[:, :, ::1] tables=None,
 ):
     """Fill `rows` with triggers, by pixel and then time; return how many, or -1 if they overflow.
 
     `energy` is shaped (pixel, order). The rates `steady` and `varying` have one more column, for
     noise triggers. `varying` is multiplied by the light curve; without a curve it is not used.
-    `bursts` are the times at which bursts begin, and `physics` is a dict.
+    `bursts` are the times at which bursts begin, and `physics` is a dict. `width` multiplies each
+    order's σ. The last orders take their measured energies from `tables`, which are cumulative and
+    shaped (pixel, some orders, bin edge).
     """
     cdef Py_ssize_t count = pixels.shape[0], orders = energy.shape[1]
     if key.shape[0] != 8 or energy.shape[0] != count or not 0 < orders <= MAX_ORDERS:
@@ -409,12 +456,21 @@ def draw_triggers(
         raise ValueError("physics must be finite and not negative")
     if not np.all(np.isfinite(bursts)):
         raise ValueError("bursts must be finite")
+    if width is None:
+        width = np.ones((count, orders))
+    if tables is None:
+        tables = np.zeros((count, 0, 2), np.float32)
+    if width.shape[0] != count or width.shape[1] != orders:
+        raise ValueError("width must be shaped like energy")
+    if tables.shape[0] != count or tables.shape[1] > orders or tables.shape[2] < 2:
+        raise ValueError("tables must have a row for each pixel, and a bin or more")
     cdef const double[:, ::1] steady_sums = _running_sums(steady, count, orders + 1)
     cdef const double[:, ::1] varying_sums = _running_sums(varying, count, orders + 1)
 
     cdef Job job
     job.physics, job.start, job.stop = physics, start, stop
     job.bursts, job.burst_count = &bursts[0] if bursts.shape[0] else NULL, bursts.shape[0]
+    job.first_table, job.bins = orders - tables.shape[1], tables.shape[2] - 1
     job.curve = Curve(NULL, NULL, NULL, 0)
     cdef double brightest = 0
     if curve is not None:
@@ -435,7 +491,8 @@ def draw_triggers(
     cdef Extras extras
     with nogil:
         for i in range(count):
-            job.pixel = &pixels[i]
+            job.pixel, job.widths = &pixels[i], &width[i, 0]
+            job.tables = &tables[i, 0, 0] if tables.shape[1] else NULL
             job.bulk = _stream(&key[0], pixels[i].resid, start)
             job.stream = _stream(&key[4], pixels[i].resid, start)
             _aim(&arrivals, &steady_sums[i, 0], &energy[i, 0], orders)

@@ -20,9 +20,19 @@ _NAMED_KEYS = {
     "blackbody": ("temperature", *_STAR),
     "phoenix": ("temperature", "log_g", "metallicity", "phoenix_folder", *_STAR),
     "sky": (),
+    "dark": (),
+    "laser": ("wavelength", "light_curve"),
 }
+#: The sources that shine from inside the dome.
+INTERNAL_SOURCES = ("flat", "lamp", "dark", "laser")
 _FILE_KEYS = ("wave_unit", "flux_unit", "medium", *_STAR)
-_BARE_UNITS = {"temperature": "K", "radius": "R_sun", "distance": "pc", "radial_velocity": "km/s"}
+_BARE_UNITS = {
+    "wavelength": "nm",
+    "temperature": "K",
+    "radius": "R_sun",
+    "distance": "pc",
+    "radial_velocity": "km/s",
+}
 _NUMBERS = ("magnitude", "log_g", "metallicity")
 # A colon or a comma counts only before KEY=, so C:\star.fits and 21:30,b.txt stay whole.
 _BEFORE_KEY = r"(?=\s*[A-Za-z][\w-]*\s*=)"
@@ -94,7 +104,8 @@ class SourceText:
         spelling, _, value = (part.strip() for part in setting.partition("="))
         key = spelling.lower().replace("-", "_")
         if key not in self.keys:
-            known = f"It has {', '.join(self.keys)}." if self.keys else "Use options, as --airmass."
+            known = f"It has {', '.join(self.keys) or 'none'}."
+            known = "Use options, as --airmass." if self.name == "sky" else known
             raise MomosError(f"The source {self.origin} has no parameter {spelling}. {known}")
         if key in self.parameters:
             raise MomosError(f"The source {self.origin} is given {key} twice. Give it once.")
@@ -146,7 +157,7 @@ def make_sky(
     only_with("--skycalc", skycalc, skycalc_set=skycalc_set)
     if not needed:
         return None
-    if not on_sky and names - {"sky", "flat", "lamp"}:
+    if not on_sky and names - {"sky", *INTERNAL_SOURCES}:
         message = "Only the sky fibers see airglow, since --on-sky is not given."
         warnings.warn(message, MomosWarning, stacklevel=2)
     query = dict(map(_skycalc_setting, skycalc_set or [])) if skycalc else False

@@ -4,9 +4,11 @@ from pathlib import Path
 from typing import Annotated
 
 from momos.cli import console, options
-from momos.cli.light import make_sky, parse_sources
+from momos.cli.light import INTERNAL_SOURCES, make_sky, parse_sources
 from momos.cli.options import argument, option
 from momos.cli.parsing import changed_instrument, check_outputs, quantity
+
+_POINTING = "Target"
 
 
 def simulate(
@@ -14,8 +16,9 @@ def simulate(
         list[str],
         argument(
             "SOURCE...",
-            "flat, lamp, blackbody, phoenix, sky or a spectrum file: one for all fibers, or one "
-            "for each. Its own parameters follow a colon: blackbody:temperature=4000,magnitude=12.",
+            "flat, lamp, dark, laser, blackbody, phoenix, sky or a spectrum file: one for all "
+            "fibers, or one for each. Its own parameters follow a colon: laser:wavelength=663 or "
+            "blackbody:temperature=4000,magnitude=12.",
         ),
     ],
     output: Annotated[Path, option("--output -o", "FILE.h5", "The photon table to write.")],
@@ -32,6 +35,23 @@ def simulate(
     instrument: options.Instrument = "on-blaze",
     settings: options.Settings = None,
     filters: options.Filters = None,
+    like: Annotated[
+        Path | None,
+        option("--like", "CAL.fits", "Draw through this calibration's detector.", "Instrument"),
+    ] = None,
+    target: Annotated[
+        str | None, option("--target", "NAME", "The object's name, for the header.", _POINTING)
+    ] = None,
+    ra: Annotated[
+        str | None, option("--ra", "ANGLE", "Hours as 23:19:58.4, or degrees.", _POINTING)
+    ] = None,
+    dec: Annotated[
+        str | None,
+        option("--dec", "ANGLE", "With the site, sets airmass and Doppler shift.", _POINTING),
+    ] = None,
+    start: Annotated[
+        str | None, option("--start", "TIME", "ISO UTC or Unix seconds.", _POINTING)
+    ] = None,
     temperature: options.Temperature = None,
     log_g: options.LogG = None,
     metallicity: options.Metallicity = None,
@@ -87,12 +107,16 @@ def simulate(
         medium=medium,
     )
     files = [name for each in sources for name in each.files]
-    check_outputs([output], overwrite, [*files, instrument, *(filters or []), sky_table])
+    check_outputs([output], overwrite, [*files, instrument, *(filters or []), sky_table, like])
     check_suffix(output, "hdf5")
     # Unchanged, it stays a path, which the table records among its inputs.
-    design = (
-        changed_instrument(instrument, settings, filters) if settings or filters else instrument
-    )
+    design: momos.Instrument | str = instrument
+    if settings or filters:
+        if like and instrument == "on-blaze":
+            design = momos.Calibration.read(like).instrument
+        design = changed_instrument(design, settings, filters)
+    if ra is not None and any(each.name not in INTERNAL_SOURCES for each in sources):
+        on_sky = True
     sky = make_sky(sources, on_sky, airmass, pwv, sky_table, skycalc, skycalc_set)
     with console.progress_bars(quiet) as progress:
         simulation = momos.simulate(
@@ -104,6 +128,11 @@ def simulate(
             peak_rate=quantity(peak_rate, "1/s"),
             sky=sky if on_sky else None,
             light_curve=[each.parameters.get("light_curve") for each in sources],
+            like=like,
+            target=target,
+            ra=ra,
+            dec=dec,
+            start=start,
             overwrite=overwrite,
             threads=threads,
             scheduler=scheduler,

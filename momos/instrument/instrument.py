@@ -38,6 +38,8 @@ BUILT_IN_FILTER = "cold"
 _SECTIONS = ("grating", "spectrograph", "detector", "telescope", "faults")
 #: Only these may leave out their brackets in a setting: elsewhere a comma could be a decimal mark.
 _PAIRS = ("bandpass", "spectrograph.orders")
+#: Keys whose values are tables.
+_TABLES = ("faults.outages", "faults.repeats", "faults.measured_lines")
 
 
 @dataclass(frozen=True)
@@ -68,6 +70,7 @@ class Instrument(Section):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._check_size()
+        self._check_faults()
         self._check_grating()
 
     def __eq__(self, other: object) -> bool:
@@ -98,8 +101,7 @@ class Instrument(Section):
                 f"The instrument {source} is neither a file nor a preset ({', '.join(PRESETS)})."
             )
         path = Path(source).expanduser()
-        instrument = parse_toml(read_text(path), path, default_name=path.stem)
-        return instrument.replace({"filters": _locate(instrument.filters, path.parent)})
+        return parse_toml(read_text(path), path, default_name=path.stem)._located(path.parent)
 
     def replace(self, changes: Mapping[str, Any] | Iterable[str]) -> "Instrument":
         """Return a copy with some keys changed.
@@ -150,11 +152,19 @@ class Instrument(Section):
         return geometry.blaze_efficiency(self, geometry.pixel_centers(self))
 
     def to_toml(self) -> str:
-        """Return the text of an instrument file with every key."""
+        """Return the text of an instrument file.
+
+        It has every key of release 1.0, and later ones only if they are set.
+        """
+        unset = {
+            f"{section}.{leaf}"
+            for section in _SECTIONS
+            for leaf in getattr(self, section).unset_later_keys()
+        }
         document: dict[str, Any] = {"format_version": FORMAT_VERSIONS["instrument"]}
         for name, value in self._values().items():
             section, _, leaf = name.rpartition(".")
-            if value is not None:
+            if value is not None and name not in unset:
                 table = document.setdefault(section, {}) if section else document
                 table[leaf] = sections.to_toml_value(value)
         if self.faults == Faults():
@@ -171,9 +181,23 @@ class Instrument(Section):
         overwrite : bool
             Whether to replace an existing file.
         """
-        located = self.replace({"filters": _locate(self.filters, Path.cwd())})
         with atomic_output(path, overwrite=overwrite) as temporary:
-            temporary.write_text(located.to_toml(), encoding="utf-8")
+            temporary.write_text(self._located(Path.cwd()).to_toml(), encoding="utf-8")
+
+    def _located(self, folder: Path) -> "Instrument":
+        """Make the paths of files absolute, so that they are found from any working folder."""
+
+        def locate(name: str) -> str:
+            return str((folder / Path(name).expanduser()).absolute())
+
+        filters = [
+            name if name == BUILT_IN_FILTER or is_inline(name) else locate(name)
+            for name in self.filters
+        ]
+        lines = [
+            dataclasses.replace(line, file=locate(line.file)) for line in self.faults.measured_lines
+        ]
+        return self.replace({"filters": filters, "faults.measured_lines": lines})
 
     def _values(self) -> dict[str, Any]:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -200,11 +224,23 @@ class Instrument(Section):
                 f"{fibers} fibers of {orders} orders and {pixels} pixels are past the limit of "
                 f"{MAX_SAMPLES:,} samples. Split the fibers over several instruments."
             )
-        for name in ("shift", "focal_length_error", "reversed"):
-            if len(getattr(self.faults, name)) not in (1, fibers):
+
+    def _check_faults(self) -> None:
+        faults, (fibers, _, pixels) = self.faults, self.shape
+        for name in ("shift", "focal_length_error", "reversed", "fiber_throughput"):
+            if len(getattr(faults, name)) not in (1, fibers):
                 raise MomosError(
                     f"faults.{name} needs one value, or one for each of {fibers} fibers."
                 )
+        if 2 * faults.exchanged_pairs > pixels:
+            raise MomosError(f"faults.exchanged_pairs is more than {pixels} pixels can make.")
+        for name in ("outages", "repeats"):
+            for span in getattr(faults, name):
+                if (span.fiber or 0) >= fibers or (span.pixels and span.pixels[1] >= pixels):
+                    raise MomosError(
+                        f"faults.{name} reaches off the array, whose fibers run from 0 to "
+                        f"{fibers - 1} and pixels from 0 to {pixels - 1}."
+                    )
 
     def _check_grating(self) -> None:
         ends = [0, self.detector.pixels]
@@ -260,7 +296,8 @@ def parse_toml(text: str, origin: PathLike, default_name: str = "on-blaze") -> I
 def _flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for name, value in values.items():
-        if isinstance(value, Mapping) and (value or name.lower() in _SECTIONS):
+        is_group = isinstance(value, Mapping) and (prefix + name).lower() not in _TABLES
+        if is_group and (value or name.lower() in _SECTIONS):
             flat.update(_flatten(value, f"{prefix}{name}."))
         else:
             flat[prefix + name] = value
@@ -274,7 +311,7 @@ def _parse_setting(setting: str) -> tuple[str, Any]:
         raise MomosError(f"A setting is KEY=VALUE, as detector.resolving_power=12, not {setting}.")
     if name.lower() in _PAIRS and not text.startswith("["):
         text = f"[{text}]"
-    if text.startswith("[") and text.endswith("]") and '"' not in text and "'" not in text:
+    if text.startswith("[") and text.endswith("]") and not set(text) & set("\"'{"):
         return name, [_parse_value(item.strip()) for item in text[1:-1].split(",") if item.strip()]
     return name, _parse_value(text)
 
@@ -287,13 +324,3 @@ def _parse_value(text: str) -> Any:
             return float(text)
         except ValueError:
             return text
-
-
-def _locate(filters: Iterable[str], folder: Path) -> list[str]:
-    """Make filter files absolute, so that they are found from any working folder."""
-    return [
-        name
-        if name == BUILT_IN_FILTER or is_inline(name)
-        else str((folder / Path(name).expanduser()).absolute())
-        for name in filters
-    ]

@@ -1,9 +1,12 @@
 """The sections of an instrument file: every key, its default and its allowed range."""
 
 import dataclasses
-from collections.abc import Callable
+import os
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
+from pathlib import PurePath
 from typing import Any
 
 import astropy.units as u
@@ -111,6 +114,8 @@ def to_toml_value(value: Any) -> Any:
         return [to_toml_value(item) for item in value]
     if isinstance(value, u.Quantity):
         return f"{repr(float(value.value)).removesuffix('.0')} {value.unit}"
+    if isinstance(value, Section):
+        return {name: to_toml_value(item) for name, item in vars(value).items() if item is not None}
     return value
 
 
@@ -126,6 +131,11 @@ def key(default: Any, parser: Parser) -> Any:
     return dataclasses.field(default=default, metadata={"parse": parser})
 
 
+def later_key(default: Any, parser: Parser) -> Any:
+    """Declare a key that release 1.0 does not know, and that is therefore written only if set."""
+    return dataclasses.field(default=default, metadata={"parse": parser, "later": True})
+
+
 @dataclass(frozen=True)
 class Section:
     """A group of keys, which checks and converts its values when it is made."""
@@ -136,6 +146,82 @@ class Section:
             if "parse" in field.metadata:
                 value = field.metadata["parse"](getattr(self, field.name), prefix + field.name)
                 object.__setattr__(self, field.name, value)
+
+    def unset_later_keys(self) -> list[str]:
+        """Return the keys made by `later_key` that have their defaults.
+
+        :meta private:
+        """
+        return [
+            field.name
+            for field in dataclasses.fields(self)
+            if "later" in field.metadata
+            and getattr(self, field.name) == field.metadata["parse"](field.default, field.name)
+        ]
+
+
+@dataclass(frozen=True)
+class Span(Section):
+    """Some pixels for some of an exposure. What is left out means all."""
+
+    fiber: int | None = key(None, optional(integer(0, MAX_FIBERS - 1)))
+    pixels: tuple[int, int] | None = key(None, optional(interval(integer(0, MAX_PIXELS - 1))))
+    start: u.Quantity = key("0 s", quantity("s", 0, 1e7))
+    stop: u.Quantity | None = key(None, optional(quantity("s", 0, 1e7)))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.stop is not None and self.stop <= self.start:
+            raise MomosError(f"span.stop must come after its start, {self.start}.")
+
+
+@dataclass(frozen=True)
+class Line(Section):
+    """A file of one pixel's pulse heights under light of one wavelength."""
+
+    file: str = key(None, lambda value, name: text(_path_text(value), name))
+    wavelength: u.Quantity = key(None, quantity("nm", 10, 1e5))
+
+
+def _path_text(value: object) -> object:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _table(kind: type[Section], example: str) -> Parser:
+    """Accept a TOML table with the keys of `kind`."""
+
+    def parse(value: Any, name: str) -> Section:
+        if isinstance(value, kind):
+            return value
+        known = [field.name for field in dataclasses.fields(kind)]
+        if not isinstance(value, Mapping) or not {str(each).lower() for each in value} <= {*known}:
+            raise MomosError(
+                f"{name} takes tables with the keys {', '.join(known)}, as [{example}], "
+                f"not {value!r}."
+            )
+        try:
+            return kind(**{each.lower(): item for each, item in value.items()})
+        except MomosError as error:
+            raise MomosError(str(error).replace(kind.__name__.lower(), name, 1)) from error
+
+    return parse
+
+
+_span = _table(Span, '{pixels = [0, 127], start = "3 s"}')
+_LINE_EXAMPLE = '{file = "blue.csv", wavelength = "405.9 nm"}'
+
+
+def _line(value: Any, name: str) -> Section:
+    """Accept a file with its wavelength, or alone if its name holds one."""
+    if isinstance(path := _path_text(value), str):
+        found = re.findall(r"(?i)(?<![\d.,])(\d+(?:\.\d+)?)[ _-]?nm(?![a-z])", PurePath(path).name)
+        if len(found) != 1:
+            raise MomosError(
+                f"{name}: the name of {path} does not give one wavelength, as laser_406nm.csv "
+                f"does. State it, as [{_LINE_EXAMPLE}]."
+            )
+        value = {"file": path, "wavelength": f"{found[0]} nm"}
+    return _table(Line, _LINE_EXAMPLE)(value, name)
 
 
 @dataclass(frozen=True)
@@ -164,8 +250,8 @@ class Detector(Section):
 
     pixels: int = key(2048, integer(16, MAX_PIXELS))
     pixel_size: u.Quantity = key("20 um", quantity("um", 0.1, 1e4))
-    chips: int = key(1, integer(1, MAX_CHIPS))
-    chip_gap: u.Quantity = key("0 um", quantity("um", 0, 1e5))
+    chips: int = later_key(1, integer(1, MAX_CHIPS))
+    chip_gap: u.Quantity = later_key("0 um", quantity("um", 0, 1e5))
     resolving_power: float = key(15, number(1, 1000))
     reference_wavelength: u.Quantity = key("600 nm", quantity("nm", 10, 1e5))
     dead_time: u.Quantity = key("10 us", quantity("us", 0, 1e5))
@@ -203,10 +289,40 @@ class Faults(Section):
     hot_rate: u.Quantity = key("500 Hz", quantity("Hz", 0, 1e6))
     shift: tuple[float, ...] = key(0, several(number(-MAX_PIXELS, MAX_PIXELS)))
     focal_length_error: tuple[float, ...] = key(0, several(number(-0.5, 0.5)))
-    distortion: float = key(0, number(-MAX_PIXELS, MAX_PIXELS))
-    lateral_color: float = key(0, number(-0.1, 0.1))
-    chip_gap_error: tuple[float, ...] = key(0, several(number(-100, 100)))
+    distortion: float = later_key(0, number(-MAX_PIXELS, MAX_PIXELS))
+    lateral_color: float = later_key(0, number(-0.1, 0.1))
+    chip_gap_error: tuple[float, ...] = later_key(0, several(number(-100, 100)))
     reversed: tuple[bool, ...] = key(False, several(boolean))
     cosmic_ray_rate: u.Quantity = key("0 Hz", quantity("Hz", 0, 1e3))
     cosmic_ray_share: float = key(0.5, number(0, 1))
     cosmic_ray_duration: u.Quantity = key("50 us", quantity("us", 1, 1e4))
+    floor_fraction: float = later_key(0, number(0, 0.9))
+    width_exponent: float = later_key(0, number(-2, 2))
+    measured_lines: tuple[Line, ...] = later_key((), several(_line))
+    threshold_spread: float = later_key(0, number(0, 0.9))
+    dark_rate: u.Quantity = later_key("0 Hz", quantity("Hz", 0, 1e6))
+    hot_switch_time: u.Quantity | None = later_key(None, optional(quantity("s", 0.01, 1e6)))
+    pulse_decay_time: u.Quantity = later_key("0 us", quantity("us", 0, 1e4))
+    gain_droop: float = later_key(0, number(-0.5, 0.5))
+    gain_drift: tuple[float, ...] = later_key(0, several(number(-0.5, 0.5)))
+    gain_scatter: float = later_key(0, number(0, 0.2))
+    fiber_throughput: tuple[float, ...] = later_key(1, several(number(0, 1)))
+    exchanged_pairs: int = later_key(0, integer(0, MAX_PIXELS // 2))
+    outages: tuple[Span, ...] = later_key((), several(_span))
+    repeats: tuple[Span, ...] = later_key((), several(_span))
+    overrun: u.Quantity = later_key("0 s", quantity("s", 0, 60))
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tail_fraction + self.floor_fraction > 1:
+            raise MomosError("faults.tail_fraction and faults.floor_fraction add up to over 1.")
+        if not self.gain_drift:
+            raise MomosError("faults.gain_drift needs a value or more; 0 is a steady gain.")
+
+    def changed(self, names: Iterable[str]) -> list[str]:
+        """Return those of some keys that do not have their defaults.
+
+        :meta private:
+        """
+        sound = Faults()
+        return [f"faults.{name}" for name in names if getattr(self, name) != getattr(sound, name)]

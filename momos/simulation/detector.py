@@ -14,13 +14,15 @@ _RED_HEIGHT, _HEIGHT_RISE = 0.2, 0.6
 _FULL_RISE_BANDWIDTH = 850 / 330 - 1
 #: A smaller pulse triggers at no threshold.
 _LEAST_HEIGHT = 0.005
-_PHASE_OF_PI = {"pi": 1.0, "rad": np.pi, "deg": 180.0}
+PHASE_OF_PI = {"pi": 1.0, "rad": np.pi, "deg": 180.0}
 
 #: As shares of the lowest energy on the array: the default threshold, and the mean height over
 #: the threshold of a hot pixel's noise.
 _THRESHOLD_SHARE, _NOISE_SHARE = 0.6, 0.15
 #: Hot pixels fire at between hot_rate divided and multiplied by this.
 _HOT_RATE_RANGE = 2.0
+#: Dark rates are uniform within this share of dark_rate.
+_DARK_SPREAD = 0.5
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,17 @@ class Array:
     dead: np.ndarray
     #: Noise triggers a second; zero but in hot pixels.
     noise_rate: np.ndarray
+    #: False counts a second with no light.
+    dark_rate: np.ndarray
+    #: The pixel's own factors on the common width and threshold.
+    width_factor: np.ndarray
+    threshold_factor: np.ndarray
+    #: Its gain as built, and the factor by which that has since moved.
+    gain: np.ndarray
+    gain_change: np.ndarray
+    resid: np.ndarray
+    #: The pixel whose resID its rows carry: itself, unless the beam map exchanges the two.
+    partner: np.ndarray
 
     def select(self, pixels: np.ndarray) -> "Array":
         """Return some of the pixels."""
@@ -47,7 +60,7 @@ class Array:
         return self.law[0] + energy * (self.law[1] + energy * self.law[2])
 
     def phase_sigma(self, energy: np.ndarray) -> np.ndarray:
-        """Return the standard deviation in phase of the peaks at energies shaped (..., pixel)."""
+        """Return `sigma` in phase, at energies shaped (..., pixel)."""
         slope = self.law[1] + 2 * self.law[2] * np.minimum(energy, self.saturation)
         return np.abs(slope) * self.sigma
 
@@ -58,21 +71,44 @@ def make_array(instrument: Instrument, fiber: int = 0) -> Array:
     # Every property is drawn whether or not it is used, so that no fault redraws another.
     random = np.random.Generator(np.random.PCG64([detector.seed, fiber]))
     gain, power, fall, dead_rank, hot_rank, hot_rate = random.uniform(-1, 1, (6, detector.pixels))
+    threshold, dark, pair_rank = random.uniform(-1, 1, (3, detector.pixels))
+    scatter = random.standard_normal(detector.pixels)
 
     heights, saturation = _height_law(
         instrument, faults.slope_fall * (1 + faults.slope_fall_spread * fall)
     )
-    gain = (1 + detector.gain_spread * gain) * _PHASE_OF_PI[detector.phase_unit]
+    gain = 1 + detector.gain_spread * gain
+    threshold = 1 + faults.threshold_spread * threshold
     dead = _lowest(dead_rank, faults.dead_fraction)
     hot = _lowest(hot_rank, faults.hot_fraction) & ~dead
     return Array(
         sigma=geometry.energy_sigma(instrument) / (1 + detector.resolving_power_spread * power),
-        threshold=np.maximum(_trigger_threshold(instrument), _energy_at(heights, _LEAST_HEIGHT)),
-        law=-gain * heights,
+        threshold=np.maximum(
+            threshold * _trigger_threshold(instrument), _energy_at(heights, _LEAST_HEIGHT)
+        ),
+        law=-(gain * PHASE_OF_PI[detector.phase_unit]) * heights,
         saturation=saturation,
         dead=dead,
         noise_rate=hot * faults.hot_rate.to_value("Hz") * _HOT_RATE_RANGE**hot_rate,
+        dark_rate=faults.dark_rate.to_value("Hz") * (1 + _DARK_SPREAD * dark),
+        width_factor=1 / (1 + detector.resolving_power_spread * power),
+        threshold_factor=threshold,
+        gain=gain,
+        gain_change=np.exp(faults.gain_scatter * scatter),
+        resid=_first_resid(detector.pixels, fiber) + np.arange(detector.pixels),
+        partner=_partners(pair_rank, faults.exchanged_pairs),
     )
+
+
+def _first_resid(pixels: int, fiber: int) -> int:
+    """Put each array on its own feedline."""
+    return (10_000 if pixels <= 10_000 else 100_000) * (fiber + 1)
+
+
+def _partners(rank: np.ndarray, pairs: int) -> np.ndarray:
+    partner, chosen = np.arange(rank.size), np.argsort(rank)[: 2 * pairs].reshape(pairs, 2)
+    partner[chosen] = chosen[:, ::-1]
+    return partner
 
 
 def band_energies(instrument: Instrument) -> tuple[float, float]:

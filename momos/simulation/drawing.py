@@ -4,14 +4,16 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
 from momos._ext.draw import PIXEL, ROW, draw_triggers
 from momos.instrument.instrument import Instrument
-from momos.simulation import detector, optics
+from momos.simulation import detector
 from momos.simulation.illumination import Light
-from momos.units import HC
+from momos.simulation.lines import Lines
+from momos.simulation.readout import Readout
 
 #: The triggers expected of a block, at most. Changing this changes what a seed draws.
 BLOCK_ROWS = 500_000
@@ -32,22 +34,28 @@ class Block:
     physics: dict[str, float]
     start: float
     stop: float
+    width: np.ndarray
+    tables: np.ndarray
 
 
-def draw_block(task: tuple[Block, float]) -> np.ndarray:
-    """Return the rows of a block, given with the number that it is expected to have."""
-    block, expected = task
+#: A block, the rows that it is expected to have, and what the readout does to them.
+Task = tuple[Block, float, Readout]
+
+
+def draw_block(task: Task) -> np.ndarray:
+    """Return the rows of a block."""
+    block, expected, readout = task
     room = int(expected + 6 * np.sqrt(expected)) + 64
     while True:
         rows = np.empty(room, ROW)
         count = draw_triggers(rows, **vars(block))
         if count >= 0:
-            return rows[:count]
+            return readout.record(rows[:count])
         room *= 2
 
 
 def exposure_key(
-    seed: int, detector_seed: int, exptime: float, lights: Sequence[Light]
+    seed: int, detector_seed: int, exptime: float, lights: Sequence[Light], start: float | None
 ) -> list[int]:
     """Return the entropy of an exposure.
 
@@ -55,6 +63,8 @@ def exposure_key(
     rounded first, since its last digits differ between maths libraries.
     """
     digest = hashlib.sha256(f"{seed} {detector_seed} {exptime!r}".encode())
+    for value in (start, *(light.laser_nm for light in lights)):
+        digest.update(b"" if value is None else f"{value:.6f}".encode())
     for light in lights:
         curve = [] if light.curve is None else [light.curve.time, light.curve.factor]
         for values in (light.steady, light.varying, *curve):
@@ -73,53 +83,71 @@ def draw_bursts(instrument: Instrument, exptime: float, key: list[int]) -> np.nd
     return np.column_stack([starts, np.minimum(starts + length, exptime)])
 
 
-def resids(instrument: Instrument) -> np.ndarray:
-    """Return each pixel's resID, shaped (fiber, pixel), with each array on its own feedline."""
-    fibers, _, pixels = instrument.shape
-    feedline = 10_000 if pixels <= 10_000 else 100_000
-    return feedline * np.arange(1, fibers + 1)[:, np.newaxis] + np.arange(pixels)
-
-
 @dataclass(frozen=True)
 class FiberSegment:
-    """One fiber over the time of one file, from `start` to `stop` seconds into the exposure."""
+    """One fiber over the time of one file, from `start` to `stop` seconds into the exposure.
+
+    Its own arrays hold the pixels in the order of the resIDs that their rows carry.
+    """
 
     instrument: Instrument
     fiber: int
     light: Light
+    lines: Lines
     key: list[int]
     bursts: np.ndarray
     start: float
     stop: float
+    #: Of the whole exposure.
+    exptime: float
 
     def expected_rows(self) -> np.ndarray:
         """Return about how many triggers each pixel will have."""
         return self._expected(slice(None), 0, self._length)
 
-    def blocks(self) -> Iterator[tuple[Block, float]]:
-        """Yield blocks with their expected rows, in the order of resID and then time."""
+    def blocks(self) -> Iterator[Task]:
+        """Yield the blocks to draw, in the order of resID and then time."""
         expected = self.expected_rows()
         running = np.cumsum(expected)
-        first = 0
-        while first < expected.size:
-            limit = running[first] - expected[first] + BLOCK_ROWS
-            stop = max(first + 1, int(np.searchsorted(running, limit, side="right")))
-            yield from self._split_in_time(slice(first, stop), 0, self._length)
-            first = stop
+        switches = self.instrument.faults.hot_switch_time is not None
+        switching = np.flatnonzero(switches & (self._array.noise_rate > 0))
+        cuts = np.unique([0, *switching, *(switching + 1), expected.size])
+        for first, end in pairwise(cuts.tolist()):
+            if first in switching:
+                for start, stop, is_on in self._spells(first):
+                    yield from self._split_in_time(slice(first, end), start, stop, is_on)
+                continue
+            while first < end:
+                limit = running[first] - expected[first] + BLOCK_ROWS
+                last = int(np.clip(np.searchsorted(running, limit, side="right"), first + 1, end))
+                yield from self._split_in_time(slice(first, last), 0, self._length, True)
+                first = last
+
+    def _spells(self, pixel: int) -> Iterator[tuple[float, float, bool]]:
+        """Yield the start and stop of each spell in which a hot pixel is on, or is off."""
+        mean = self.instrument.faults.hot_switch_time
+        assert mean is not None
+        random = np.random.default_rng([*self.key, int(self.start), self.fiber, pixel + 1])
+        count = random.poisson(self._length / mean.to_value("us"))
+        times = np.unique([0, *random.uniform(0, self._length, count), self._length])
+        for number, (start, stop) in enumerate(pairwise(times.tolist()), int(random.integers(2))):
+            yield start, stop, number % 2 == 0
 
     def _split_in_time(
-        self, pixels: slice, start: float, stop: float
-    ) -> Iterator[tuple[Block, float]]:
+        self, pixels: slice, start: float, stop: float, is_hot: bool
+    ) -> Iterator[Task]:
         expected = float(self._expected(pixels, start, stop).sum())
         if expected > BLOCK_ROWS and pixels.stop - pixels.start == 1:
             middle = (start + stop) / 2
-            yield from self._split_in_time(pixels, start, middle)
-            yield from self._split_in_time(pixels, middle, stop)
+            yield from self._split_in_time(pixels, start, middle, is_hot)
+            yield from self._split_in_time(pixels, middle, stop, is_hot)
         elif expected > 0:
-            yield self._block(pixels, start, stop), expected
+            block = self._block(pixels, start, stop, is_hot)
+            yield block, expected, self._readout(pixels, block)
 
-    def _block(self, pixels: slice, start: float, stop: float) -> Block:
-        steady, varying = self._rates
+    def _block(self, pixels: slice, start: float, stop: float, is_hot: bool) -> Block:
+        steady, varying = (rates[pixels].copy() for rates in self._rates)
+        steady[:, -1] *= is_hot
         curve = self._curve
         if curve is not None:
             first, last = np.searchsorted(curve[0], [start, stop])
@@ -127,17 +155,35 @@ class FiberSegment:
         # A block knows nothing of the one before it, so it begins by waiting out a dead time.
         wait = self._dead_time if start > 0 or self.start > 0 else 0
         entropy = np.random.SeedSequence([*self.key, int(self.start)])
+        energy, width, tables = self.lines.for_kernel(self._order[pixels])
         return Block(
             key=entropy.generate_state(8, np.uint64),
             pixels=self._pixels[pixels],
-            energy=self._energy[pixels],
-            steady=steady[pixels],
-            varying=varying[pixels],
+            energy=energy,
+            steady=steady,
+            varying=varying,
             curve=curve,
             bursts=self._bursts_between(start, stop),
             physics=self._physics,
             start=min(start + wait, stop),
             stop=stop,
+            width=width,
+            tables=tables,
+        )
+
+    def _readout(self, pixels: slice, block: Block) -> Readout:
+        return Readout(
+            faults=self.instrument.faults,
+            fiber=self.fiber,
+            pixels=self._order[pixels],
+            resids=block.pixels["resid"],
+            gain=self._array.gain_change[pixels],
+            steady=block.steady.sum(axis=1) * _MICROSECONDS,
+            varying=block.varying.sum(axis=1) * _MICROSECONDS,
+            curve=block.curve,
+            dead_time=self._dead_time / _MICROSECONDS,
+            start=self.start,
+            exptime=self.exptime,
         )
 
     def _expected(self, pixels: slice, start: float, stop: float) -> np.ndarray:
@@ -175,22 +221,23 @@ class FiberSegment:
         return (self.bursts[:, 0] - self.start) * _MICROSECONDS
 
     @cached_property
-    def _array(self) -> detector.Array:
-        return detector.make_array(self.instrument, self.fiber)
+    def _order(self) -> np.ndarray:
+        array = self.lines.array
+        return np.argsort(array.resid[array.partner])
 
     @cached_property
-    def _energy(self) -> np.ndarray:
-        wavelengths = optics.true_wavelengths(self.instrument, self.fiber)
-        return np.ascontiguousarray(HC / wavelengths.T)
+    def _array(self) -> detector.Array:
+        return self.lines.array.select(self._order)
 
     @cached_property
     def _rates(self) -> tuple[np.ndarray, np.ndarray]:
-        """Steady and varying arrivals a microsecond, shaped (pixel, orders and then noise)."""
-        noise = self._array.noise_rate
-        alive = ~self._array.dead / _MICROSECONDS
-        steady = np.vstack([self.light.steady, noise]) * alive
-        varying = np.vstack([self.light.varying, np.zeros_like(noise)]) * alive
-        return np.ascontiguousarray(steady.T), np.ascontiguousarray(varying.T)
+        """Steady and varying arrivals a microsecond, shaped (pixel, orders, dark and noise)."""
+        array, shares = self.lines.array, self.lines.drawn
+        others = np.array([array.dark_rate, array.noise_rate])
+        alive = ~array.dead / _MICROSECONDS
+        steady = np.vstack([self.light.steady * shares, others]) * alive
+        varying = np.vstack([self.light.varying * shares, np.zeros_like(others)]) * alive
+        return steady.T[self._order], varying.T[self._order]
 
     @cached_property
     def _curve(self) -> np.ndarray | None:
@@ -204,11 +251,13 @@ class FiberSegment:
     def _pixels(self) -> np.ndarray:
         array = self._array
         pixels = np.zeros(array.sigma.size, PIXEL)
-        pixels["resid"] = resids(self.instrument)[self.fiber]
+        pixels["resid"] = np.sort(array.resid)
         pixels["sigma"], pixels["saturation"] = array.sigma, array.saturation
         # Not even a cosmic ray triggers a dead pixel.
         pixels["threshold"] = np.where(array.dead, np.inf, array.threshold)
         pixels["constant"], pixels["linear"], pixels["quadratic"] = array.law
+        pixels["origin"] = self.lines.origin[self._order]
+        pixels["step"] = self.lines.step[self._order]
         return pixels
 
     @cached_property
@@ -220,6 +269,7 @@ class FiberSegment:
             "pileup_time": instrument.detector.pileup_time.to_value("us"),
             "tail_fraction": faults.tail_fraction,
             "tail_length": faults.tail_length,
+            "floor_fraction": faults.floor_fraction,
             "noise_energy": detector.noise_energy(instrument),
             "burst_share": faults.cosmic_ray_share,
             "burst_length": faults.cosmic_ray_duration.to_value("us"),

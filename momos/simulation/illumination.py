@@ -1,10 +1,10 @@
 """The light on every fiber: sources and sky through the optics, scaled and checked."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from itertools import cycle
 
 import numpy as np
 
@@ -14,11 +14,15 @@ from momos.instrument.instrument import Instrument
 from momos.simulation import optics
 from momos.simulation.light_curve import LightCurve
 from momos.sources.base import Sky, Source, as_source, under_sky
+from momos.sources.floods import Dark, Laser
 
 #: Photons a second in a lamp's brightest pixel, unless a peak rate is given.
 LAMP_PEAK_RATE = 1000.0
 #: At this rate a hundred photons pile up in every microsecond.
 MAX_RATE = 1e8
+
+#: Takes a source and a fiber; returns unscaled photons a second, shaped (order, pixel).
+Rates = Callable[[Source, int], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,10 @@ class Light:
     curve: LightCurve | None
     #: The factor by which the source's own brightness was changed.
     scale: float = 1.0
+    #: The wavelength of a laser, whose photons are in the row of the first order.
+    laser_nm: float | None = None
+    #: Whether no light is meant to arrive.
+    is_dark: bool = False
 
     def peak(self, factor: float = 1.0) -> float:
         """Return the rate in the brightest pixel, all orders summed."""
@@ -47,22 +55,29 @@ class Light:
         return self.steady * (stop - start) + self.varying * weight
 
 
-def as_sources(given: Any, fibers: int, sky: Source | None) -> list[Source]:
-    """Return each fiber's source as seen through the sky, from one for all or one for each."""
+def as_sources(given: object, fibers: int) -> list[Source]:
+    """Return each fiber's source, from one for all or one for each."""
     items = list(given) if isinstance(given, list | tuple) else [given]
     if len(items) not in (1, fibers):
         raise MomosError(
             f"There are {len(items)} sources for {fibers} fibers. Give one for all or one for "
             f"each, or set spectrograph.fibers={len(items)}."
         )
-    made: dict[Any, Source] = {}
+    made: dict[str | int, Source] = {}
     identities = [item if isinstance(item, str) else id(item) for item in items]
     for identity, item in zip(identities, items, strict=True):
         if identity not in made:
-            made[identity] = as_source(item) if sky is None else under_sky(as_source(item), sky)
-    if sky is None:
-        _warn_of_missing_airglow(list(made.values()))
+            made[identity] = as_source(item)
     return [made[identity] for identity in identities] * (fibers // len(items))
+
+
+def seen_through(sources: Sequence[Source], sky: Source | None) -> list[Source]:
+    """Return the sources under a sky. A laser and a dark stay inside the instrument."""
+    if sky is None:
+        _warn_of_missing_airglow(sources)
+        return list(sources)
+    seen = cache(lambda each: each if isinstance(each, Dark | Laser) else under_sky(each, sky))
+    return [seen(source) for source in sources]
 
 
 def _warn_of_missing_airglow(sources: Sequence[Source]) -> None:
@@ -76,7 +91,7 @@ def _warn_of_missing_airglow(sources: Sequence[Source]) -> None:
         )
 
 
-def as_sky(given: Any) -> Source | None:
+def as_sky(given: object) -> Source | None:
     """Return the sky that `given` asks for: none, the default one, or its own."""
     if isinstance(given, bool | np.bool_):
         return models.sky() if given else None
@@ -91,26 +106,41 @@ def illuminate(
     curves: Sequence[LightCurve | None],
     instrument: Instrument,
     peak_rate: float | None,
+    rates: Rates,
 ) -> list[Light]:
     """Return each fiber's light. Lamps are scaled; stars only if `peak_rate` is given."""
-    alignments = [optics.alignment(instrument, fiber) for fiber in range(len(sources))]
-    rates = cache(lambda source, fiber: optics.photon_rates(source, instrument, fiber))
     lights = []
-    for source, curve, alignment in zip(sources, curves, alignments, strict=True):
-        fiber = alignments.index(alignment)
-        total = steady = rates(source, fiber)
+    for fiber, (source, curve) in enumerate(zip(sources, curves, strict=True)):
+        laser_nm = source.wavelength_nm if isinstance(source, Laser) else None
+        if laser_nm is None:
+            total = steady = rates(source, fiber)
+        else:
+            total = steady = np.zeros(instrument.shape[1:])
+            total[0] = 1
         if curve is not None:
-            has_airglow = sky is not None and not source.is_lamp
-            steady = np.minimum(rates(sky, fiber), total) if has_airglow else np.zeros_like(total)
-        lights.append(Light(source.description, source.is_lamp, steady, total - steady, curve))
+            steady = np.zeros_like(total)
+            if sky is not None and not source.is_lamp:
+                steady = np.minimum(rates(sky, fiber), total)
+        light = Light(source.description, source.is_lamp, steady, total - steady, curve)
+        lights.append(replace(light, laser_nm=laser_nm, is_dark=isinstance(source, Dark)))
     lights = [_scaled(light, lights, peak_rate) for light in lights]
     _check_brightness(lights, instrument)
-    return lights
+    return [
+        replace(light, steady=light.steady * share, varying=light.varying * share)
+        for light, share in zip(lights, cycle(instrument.faults.fiber_throughput))
+    ]
+
+
+def designed_rates(instrument: Instrument) -> Rates:
+    """Return the instrument's own optics. Fibers that are aligned alike share the work."""
+    alignments = [optics.alignment(instrument, fiber) for fiber in range(instrument.shape[0])]
+    rates = cache(lambda source, fiber: optics.photon_rates(source, instrument, fiber))
+    return lambda source, fiber: rates(source, alignments.index(alignments[fiber]))
 
 
 def _scaled(light: Light, lights: Sequence[Light], peak_rate: float | None) -> Light:
     """Scale by one factor for each lamp and one for all stars, so that fibers stay comparable."""
-    if not light.is_lamp and peak_rate is None:
+    if light.is_dark or (not light.is_lamp and peak_rate is None):
         return light
     peak = max(other.peak() for other in lights if _group(other) == _group(light))
     if peak < np.finfo(float).tiny ** 0.5:
@@ -141,7 +171,8 @@ def _check_brightness(lights: Sequence[Light], instrument: Instrument) -> None:
             MomosWarning,
             stacklevel=4,
         )
-    for description in dict.fromkeys(light.description for light in lights if light.peak() == 0):
+    unlit = [light.description for light in lights if light.peak() == 0 and not light.is_dark]
+    for description in dict.fromkeys(unlit):
         warnings.warn(
             f"No light of the source ({description}) reaches the array. "
             "Check its wavelengths against the orders, bandpass and filters.",

@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike
 
 from momos.errors import MomosError
 from momos.instrument.instrument import Instrument, InstrumentLike
+from momos.instrument.sections import Faults
 from momos.simulation import optics
 from momos.simulation.detector import make_array
+from momos.simulation.lines import Lines, formula_line, formula_lines
+from momos.simulation.measured import MeasuredPixel
 from momos.units import HC, as_quantity
 
 _REACH_SIGMAS = 6
@@ -69,21 +72,26 @@ def pixel_response(
     """
     instrument, counts = Instrument.load(instrument), np.asarray(counts, dtype=float)
     chosen = _checked_pixels(counts, instrument, pixels, fiber)
-    array, faults = make_array(instrument, fiber), instrument.faults
-    center = (HC / optics.true_wavelengths(instrument, fiber)).T[chosen, :, np.newaxis]
-    sigma = array.sigma[chosen, np.newaxis, np.newaxis]
+    faults, wave = instrument.faults, optics.true_wavelengths(instrument, fiber)
+    make = MeasuredPixel.read(instrument).lines if faults.measured_lines else formula_lines
+    lines = make(instrument, make_array(instrument, fiber), wave)
+    center = (HC / wave).T[chosen, :, np.newaxis]
+    sigma = (lines.array.sigma * lines.width).T[chosen, :, np.newaxis]
     if energy is None:
-        grid = _energy_grid(center, sigma, instrument)
+        grid = _energy_grid(lines, chosen, center, sigma, faults)
     else:
         grid = np.ravel(as_quantity(energy, u.eV, "energy").to_value(u.eV))
     if center.size * grid.size > _MAX_VALUES:
         raise MomosError(f"The response of {chosen.size} pixels is too large. Ask for fewer.")
-    density, cdf = _peak((grid - center) / sigma, faults.tail_fraction, faults.tail_length)
+    if lines.is_tabulated:
+        density, cdf = _tabulated(lines, chosen, grid)
+    else:
+        density, cdf = formula_line(grid, center, sigma, faults)
     weight = counts.T[chosen, :, np.newaxis]
     with np.errstate(invalid="ignore"):
         cdf = (weight * cdf).sum(axis=1) / weight.sum(axis=1)
-    phase = array.select(chosen).phase(grid[:, np.newaxis]).T
-    return PixelResponse(grid * u.eV, weight * density / sigma / u.eV, cdf, phase)
+    phase = lines.array.select(chosen).phase(grid[:, np.newaxis]).T
+    return PixelResponse(grid * u.eV, weight * density / u.eV, cdf, phase)
 
 
 def _checked_pixels(
@@ -100,20 +108,25 @@ def _checked_pixels(
     return chosen
 
 
-def _energy_grid(center: np.ndarray, sigma: np.ndarray, instrument: Instrument) -> np.ndarray:
-    faults = instrument.faults
+def _energy_grid(
+    lines: Lines, chosen: np.ndarray, center: np.ndarray, sigma: np.ndarray, faults: Faults
+) -> np.ndarray:
     tail = _REACH_TAILS * faults.tail_length if faults.tail_fraction else 0
     low = (center - (_REACH_SIGMAS + tail) * sigma).min()
     high = (center + _REACH_SIGMAS * sigma).max()
+    if faults.floor_fraction:
+        low = min(low, -_REACH_SIGMAS * sigma.max())
+    if lines.is_tabulated:
+        low = lines.origin[chosen].min()
+        high = (lines.origin + lines.step * lines.tables.shape[-1])[chosen].max()
     return np.arange(low, high, sigma.min() / _SAMPLES_PER_SIGMA)
 
 
-def _peak(z: np.ndarray, tail_fraction: float, tail_length: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the density and CDF of a unit Gaussian, a share of which loses an exponential."""
-    from scipy.special import log_ndtr, ndtr
-
-    lost = tail_fraction * np.exp(
-        z / tail_length + 0.5 / tail_length**2 + log_ndtr(-z - 1 / tail_length)
-    )
-    core = (1 - tail_fraction) * np.exp(-0.5 * z**2) / np.sqrt(2 * np.pi)
-    return core + lost / tail_length, ndtr(z) + lost
+def _tabulated(lines: Lines, chosen: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the density and CDF of tabulated lines, shaped (pixel, order, energy)."""
+    tables, step = lines.tables[chosen, :-1], lines.step[chosen, np.newaxis, np.newaxis]
+    place = (grid - lines.origin[chosen, np.newaxis, np.newaxis]) / step
+    index = np.clip(place, 0, tables.shape[-1] - 2).astype(int)
+    below, above = (np.take_along_axis(tables, each, axis=-1) for each in (index, index + 1))
+    within = np.clip(place - index, 0, 1)
+    return (above - below) / step * (within == place - index), below + within * (above - below)

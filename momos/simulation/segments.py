@@ -2,27 +2,29 @@
 
 import shutil
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import chain, pairwise
 from pathlib import Path
 
+import h5py
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
+from momos.events.rows import TABLE
 from momos.events.writing import TableHeader, write_table
 from momos.instrument.instrument import Instrument
 from momos.parallel.workers import Workers
-from momos.simulation.drawing import FiberSegment, draw_block, resids
+from momos.simulation.drawing import FiberSegment, draw_block
 from momos.simulation.illumination import Light
-from momos.simulation.truth import make_truth, store_truth
+from momos.simulation.lines import Lines
+from momos.simulation.truth import Truth, make_truth, store_truth
 from momos.storage.formats import Provenance
 
 #: The whole seconds that a 32-bit count of microseconds holds, and the length of each file beyond.
 CLOCK_SECONDS, SEGMENT_SECONDS = 4294, 3600
-#: Every simulated exposure starts at 2025-01-01 00:00 UTC, so that a seed gives the same bytes.
+#: By default an exposure starts at 2025-01-01 00:00 UTC: a seed gives the same bytes.
 UNIX_START = 1_735_689_600
 MAX_PHOTONS = 1e13
 #: Compressed rows take 5 to 8 bytes; the more, the fainter the source.
@@ -38,27 +40,37 @@ class Segment:
 
     instrument: Instrument
     lights: Sequence[Light]
+    lines: Sequence[Lines]
     key: list[int]
     bursts: np.ndarray
     provenance: Provenance
+    #: Of the whole exposure: its Unix start, its length, and what it looked at.
+    unix_start: float
+    exptime: float
+    attributes: Mapping[str, str | float]
     start: float
     stop: float
 
     def fibers(self) -> Iterator[FiberSegment]:
         """Yield each fiber's part."""
-        for fiber, light in enumerate(self.lights):
-            yield FiberSegment(
-                self.instrument, fiber, light, self.key, self.bursts, self.start, self.stop
-            )
+        times = self.start, self.stop + self.instrument.faults.overrun.to_value("s"), self.exptime
+        for fiber, (light, lines) in enumerate(zip(self.lights, self.lines, strict=True)):
+            yield FiberSegment(self.instrument, fiber, light, lines, self.key, self.bursts, *times)
+
+    def truth(self) -> Truth:
+        """Return what a perfect reduction of this part would find."""
+        times = self.start, self.stop, self.exptime
+        return make_truth(self.instrument, self.lights, self.lines, self.bursts, *times)
 
     def expected_rows(self) -> float:
         """Return about how many rows the file will have."""
         return float(sum(fiber.expected_rows().sum() for fiber in self.fibers()))
 
 
-def segment_times(exptime: float) -> list[tuple[float, float]]:
+def segment_times(exptime: float, overrun: float = 0) -> list[tuple[float, float]]:
     """Return the start and stop of each file."""
-    starts = [0.0] if exptime <= CLOCK_SECONDS else np.arange(0.0, exptime, SEGMENT_SECONDS)
+    fits = exptime + overrun <= CLOCK_SECONDS
+    starts = [0.0] if fits else np.arange(0.0, exptime, SEGMENT_SECONDS)
     return list(pairwise([*map(float, starts), exptime]))
 
 
@@ -144,10 +156,14 @@ def _write(segment: Segment, path: Path, workers: Workers, advance: Callable[[in
             advance(len(rows))
             yield rows
 
-    instrument, start, stop = segment.instrument, segment.start, segment.stop
+    def add_to(file: h5py.File) -> None:
+        file[TABLE].attrs.update(segment.attributes)
+        store_truth(truth, file)
+
+    truth, start = segment.truth(), segment.unix_start + int(segment.start)
+    resids = np.array([lines.array.resid for lines in segment.lines])
     header = TableHeader(
-        instrument, segment.provenance, resids(instrument), UNIX_START + int(start), stop - start
+        segment.instrument, segment.provenance, resids, start, segment.stop - segment.start
     )
-    truth = make_truth(instrument, segment.lights, segment.bursts, start, stop)
     with closing(drawn()) as blocks:
-        return write_table(path, header, blocks, workers, partial(store_truth, truth))
+        return write_table(path, header, blocks, workers, add_to)

@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import h5py
@@ -12,13 +12,19 @@ import numpy as np
 
 from momos.errors import MomosError
 from momos.instrument.instrument import Instrument, parse_toml
-from momos.simulation.detector import make_array
+from momos.simulation import readout
 from momos.simulation.illumination import Light
-from momos.simulation.optics import true_wavelengths
+from momos.simulation.lines import Lines
+from momos.storage.atomic import PathLike
 from momos.storage.formats import check_format_version
-from momos.units import HC
+
+if TYPE_CHECKING:
+    from momos.events.exposure import Exposure
+    from momos.simulation.simulate import Simulation
 
 _ARRAYS = ("wave", "counts", "center", "sigma", "dead", "hot", "bursts")
+#: The tables of release 1.0 lack these.
+_LATER_ARRAYS = ("live_time", "exchanged")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,16 +34,22 @@ class Truth:
     Attributes
     ----------
     counts : ndarray
-        Mean photons that fall on the pixel over the exposure, before dead time, as bare numbers
-        shaped (fiber, order, pixel) like the next two.
+        Mean photons of each order over the whole exposure, before dead time, as bare numbers
+        shaped (fiber, order, pixel) like the next two. They are all of a line's Gaussian core, and
+        the parts of its tail and floor that pass the pixel's threshold.
     center, sigma : ndarray
-        The centre and standard deviation of each order's Gaussian core, in the table's phase unit.
+        The centre and standard deviation of each order's Gaussian core, in the table's phase unit,
+        at the exposure's mean gain.
     dead, hot : ndarray of bool
         The faulty pixels, shaped (fiber, pixel).
     bursts : ndarray
         The start and end of each cosmic-ray burst in seconds, shaped (burst, 2).
     instrument : Instrument
         The instrument with its faults.
+    live_time : ndarray
+        The seconds of the exposure outside ``faults.outages``, shaped (fiber, pixel).
+    exchanged : ndarray of bool
+        The pixels that the beam map takes for another, shaped (fiber, pixel).
     """
 
     wave: np.ndarray
@@ -48,6 +60,8 @@ class Truth:
     hot: np.ndarray
     bursts: np.ndarray
     instrument: Instrument
+    live_time: np.ndarray = field(default_factory=lambda: np.zeros(0), kw_only=True)
+    exchanged: np.ndarray = field(default_factory=lambda: np.zeros(0, bool), kw_only=True)
 
     def __repr__(self) -> str:
         return f"<Truth: {self.counts.sum():.4g} photons on {self.instrument.name}>"
@@ -59,21 +73,38 @@ class Truth:
 
 
 def make_truth(
-    instrument: Instrument, lights: Sequence[Light], bursts: np.ndarray, start: float, stop: float
+    instrument: Instrument,
+    lights: Sequence[Light],
+    lines: Sequence[Lines],
+    bursts: np.ndarray,
+    start: float,
+    stop: float,
+    exptime: float,
 ) -> Truth:
-    """Return the truth of an exposure between two times in seconds."""
-    arrays = [make_array(instrument, fiber) for fiber in range(len(lights))]
-    wave = np.array([true_wavelengths(instrument, fiber) for fiber in range(len(lights))])
-    peaks = list(zip(arrays, HC / wave, strict=True))
+    """Return the truth between two times in seconds, of an exposure that lasts `exptime`."""
+    faults, pixels = instrument.faults, np.arange(instrument.detector.pixels)
+    arrays = [each.array for each in lines]
+    arrivals = np.array([light.counts(start, stop) for light in lights])
+
+    hot_share = 1 if faults.hot_switch_time is None else 0.5
+    rate = np.sum(arrivals * [each.drawn for each in lines], axis=1) / (stop - start)
+    rate += [array.dark_rate + hot_share * array.noise_rate for array in arrays]
+    dead_time = max(instrument.detector.dead_time, instrument.detector.pileup_time).to_value("s")
+    gain = readout.gain_at_rate(faults, rate, dead_time) * [array.gain_change for array in arrays]
+    gain = gain[:, np.newaxis] * readout.mean_drift(faults, start, stop, exptime)
     return Truth(
-        wave=wave,
-        counts=np.array([light.counts(start, stop) for light in lights]),
-        center=np.array([array.phase(energy) for array, energy in peaks]),
-        sigma=np.array([array.phase_sigma(energy) for array, energy in peaks]),
+        wave=np.array([each.wave for each in lines]),
+        counts=arrivals * [each.counted for each in lines],
+        center=gain * [each.center for each in lines],
+        sigma=gain * [each.sigma for each in lines],
         dead=np.array([array.dead for array in arrays]),
         hot=np.array([array.noise_rate > 0 for array in arrays]),
         bursts=bursts[(bursts[:, 0] >= start) & (bursts[:, 0] < stop)] - start,
         instrument=instrument,
+        live_time=np.array(
+            [readout.live_time(faults, fiber, pixels, start, stop) for fiber in range(len(lines))]
+        ),
+        exchanged=np.array([array.partner != pixels for array in arrays]),
     )
 
 
@@ -81,11 +112,11 @@ def store_truth(truth: Truth, file: h5py.File) -> None:
     """Add the ``/truth`` group to an open photon table."""
     group = file.create_group("truth")
     group.attrs["instrument"] = truth.instrument.to_toml()
-    for name in _ARRAYS:
+    for name in (*_ARRAYS, *_LATER_ARRAYS):
         group[name] = getattr(truth, name)
 
 
-def read_truth(tables: Any) -> Truth:
+def read_truth(tables: "PathLike | Sequence[PathLike] | Simulation | Exposure") -> Truth:
     """Read the truth that a simulation stored with its photons.
 
     Parameters
@@ -97,22 +128,31 @@ def read_truth(tables: Any) -> Truth:
     -------
     Truth
     """
-    tables = getattr(tables, "paths", tables)
-    paths = [tables] if isinstance(tables, str | os.PathLike) else list(tables)
+    given = tables.paths if hasattr(tables, "paths") else tables
+    paths = [given] if isinstance(given, str | os.PathLike) else list(given)
     parts = sorted((_read_one(Path(path).expanduser()) for path in paths), key=lambda part: part[0])
     if not parts:
         raise MomosError("No photon table was given. Name one that momos simulated.")
-    first_start, first = parts[0]
-    if any(truth.instrument != first.instrument for _, truth in parts):
+    starts, lengths, truths = zip(*parts, strict=True)
+    first = truths[0]
+    if any(truth.instrument != first.instrument for truth in truths):
         raise MomosError("The tables come from different instruments. Read each one's truth apart.")
+    with np.errstate(invalid="ignore"):
+        changes = np.nan_to_num([truth.center / first.center - 1 for truth in truths])
+    gain = 1 + np.average(changes, axis=0, weights=lengths)
+    bursts = [each.bursts + (start - starts[0]) for start, each in zip(starts, truths, strict=True)]
     return replace(
         first,
-        counts=np.sum([truth.counts for _, truth in parts], axis=0),
-        bursts=np.concatenate([truth.bursts + (start - first_start) for start, truth in parts]),
+        counts=np.sum([truth.counts for truth in truths], axis=0),
+        center=first.center * gain,
+        sigma=first.sigma * gain,
+        bursts=np.concatenate(bursts),
+        live_time=np.sum([truth.live_time for truth in truths], axis=0),
     )
 
 
-def _read_one(path: Path) -> tuple[float, Truth]:
+def _read_one(path: Path) -> tuple[float, float, Truth]:
+    """Return a table's Unix start, its exposure time and its truth."""
     if not path.is_file():
         raise MomosError(f"There is no file {path}. Check its name.")
     try:
@@ -120,10 +160,13 @@ def _read_one(path: Path) -> tuple[float, Truth]:
             if "truth" not in file:
                 raise MomosError(f"{path} holds no truth. Give a table that momos simulated.")
             check_format_version(path, "photons", int(file.attrs["format_version"]))
-            group = file["truth"]
+            group, header = file["truth"], file["photons/photontable"].attrs
             arrays = {name: group[name][()] for name in _ARRAYS}
+            exptime, shape = float(header.get("EXPTIME", 1)), arrays["dead"].shape
+            arrays |= {"live_time": np.full(shape, exptime), "exchanged": np.zeros(shape, bool)}
+            arrays |= {name: group[name][()] for name in _LATER_ARRAYS if name in group}
             truth = Truth(**arrays, instrument=parse_toml(group.attrs["instrument"], path))
-            return float(file["photons/photontable"].attrs.get("UNIXSTR", 0)), truth
+            return float(header.get("UNIXSTR", 0)), exptime, truth
     except (OSError, KeyError) as error:
         raise MomosError(
             f"{path} is not a simulated photon table, or is truncated or damaged. "

@@ -9,7 +9,8 @@ from scipy import stats
 from momos._ext.draw import PIXEL, ROW, draw_triggers
 
 PHYSICS = dict.fromkeys(
-    ["dead_time", "pileup_time", "tail_fraction", "tail_length", "noise_energy"], 0.0
+    ["dead_time", "pileup_time", "tail_fraction", "tail_length", "floor_fraction", "noise_energy"],
+    0.0,
 ) | dict.fromkeys(["burst_share", "burst_length", "burst_low", "burst_high"], 0.0)
 
 

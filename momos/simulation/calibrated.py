@@ -1,0 +1,128 @@
+"""The detector and the optics that a calibration measured, for the simulator to draw through."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from momos._ext.convolve import blur_into_pixels
+from momos.calibration.calibration import Calibration
+from momos.errors import MomosError
+from momos.instrument.instrument import Instrument
+from momos.response import model
+from momos.simulation import optics
+from momos.simulation.detector import make_array
+from momos.simulation.lines import HeightTables, Lines, tabulated_lines
+from momos.sources.base import Source
+from momos.units import FWHM_PER_SIGMA
+
+#: The faults that a calibration has values of its own for.
+_REPLACED = (
+    *("slope_fall", "tail_fraction", "floor_fraction", "width_exponent", "measured_lines"),
+    *("threshold_spread", "shift", "focal_length_error", "reversed", "distortion"),
+    *("lateral_color", "chip_gap_error"),
+)
+_STEPS_IN_MEDIAN = 3
+
+
+@dataclass(frozen=True)
+class CalibratedDetector:
+    """A calibration, behind an instrument that gives the telescope and any further faults."""
+
+    calibration: Calibration
+    instrument: Instrument
+
+    def __post_init__(self) -> None:
+        own, given = self.calibration.instrument, self.instrument
+        if own.shape != given.shape or not np.allclose(
+            own.wavelength.value, given.wavelength.value, rtol=1e-9
+        ):
+            raise MomosError(
+                f"The calibration is of {own.name}, and `instrument` has other fibers, orders, "
+                "pixels or optics. With `like`, leave those as the calibration has them."
+            )
+        resolutions = [
+            (each.detector.resolving_power, each.detector.trigger_threshold)
+            for each in (own, given)
+        ]
+        clashing = given.faults.changed(_REPLACED)
+        if resolutions[0] != resolutions[1]:
+            clashing.append("detector.resolving_power or detector.trigger_threshold")
+        if clashing:
+            raise MomosError(
+                "With `like`, the calibration gives the lines and the wavelengths, so a change of "
+                f"{' and '.join(clashing)} would have no effect. Leave it out."
+            )
+
+    def wavelengths(self, fiber: int) -> np.ndarray:
+        """Return vacuum nm at each pixel's centre, shaped (order, pixel)."""
+        return self._wave[fiber]
+
+    def rates(self, source: Source, fiber: int) -> np.ndarray:
+        """Return the photons a second on each pixel, unscaled, shaped (order, pixel)."""
+        from scipy.ndimage import median_filter
+
+        centers = np.log(self._wave[fiber, 0] * self.instrument.orders[0])
+        ascending = np.argsort(centers)
+        centers = centers[ascending]
+        # A pixel beside a gap between chips is as wide as its neighbours, not as half the gap.
+        step = np.diff(centers)
+        half = np.minimum(median_filter(step, _STEPS_IN_MEDIAN, mode="mirror"), step) / 2
+        ends = np.column_stack([centers - np.r_[half[0], half], centers + np.r_[half, half[-1]]])
+        edges, index = np.unique(ends, return_inverse=True)
+
+        sigma = 1 / (self.instrument.spectrograph.resolving_power * FWHM_PER_SIGMA)
+        cells = optics._log_cell_edges(np.linspace(edges[0], edges[-1], centers.size + 1), sigma)
+        flux = optics._blazed_flux(source, self.instrument, np.exp(cells))
+        between = blur_into_pixels(np.ascontiguousarray(flux.T), cells, edges, sigma)
+        below = np.vstack([np.zeros(len(flux)), np.cumsum(between, axis=0)])[index.reshape(-1, 2)]
+        return np.ascontiguousarray((below[:, 1] - below[:, 0])[np.argsort(ascending)].T)
+
+    def lines(self, fiber: int, wave: np.ndarray) -> Lines:
+        """Return a fiber's lines for light of these wavelengths. A pixel with no fit is dead."""
+        msf, rows = self.calibration.msf, self._listed_orders
+        if not np.array_equal(wave, self._wave[fiber]):
+            # The model's energies are the design's, which a pixel's true ones lie close to.
+            energy = msf.energy.copy()
+            energy[:, rows] = (energy[:, rows] + 1) * (self._wave[fiber] / wave).T - 1
+            msf = replace(msf, energy=energy)
+        first, last = msf.window[fiber].T
+        parts = [pixels for own, pixels in msf.parts() if own == fiber]
+        shares = np.zeros((*wave.T.shape, msf.grid.bins + 1), np.float32)
+        for pixels in parts:
+            passes = np.arange(msf.grid.bins) >= first[pixels, np.newaxis, np.newaxis]
+            profiles = np.nan_to_num(msf.profiles(fiber, pixels)[:, rows]).clip(0) * passes
+            shares[pixels, :, 1:] = np.cumsum(profiles, axis=-1)
+
+        array = make_array(self.instrument, fiber)
+        dead = array.dead | (last <= first)
+        array = replace(
+            array,
+            dead=dead,
+            noise_rate=array.noise_rate * ~dead,
+            resid=self.calibration.resids[fiber].astype(np.int64),
+        )
+        tables = HeightTables(
+            shares=shares,
+            step=np.full(dead.size, msf.grid.step),
+            threshold=self._thresholds(fiber) * msf.grid.step,
+            center=-msf.center[fiber, rows],
+            sigma=msf.sigma[fiber, rows],
+            counted=np.ones_like(wave),
+        )
+        return tabulated_lines(self.instrument, array, wave, tables)
+
+    def _thresholds(self, fiber: int) -> np.ndarray:
+        """Return the bin at which each pixel's window starts."""
+        return self.calibration.msf.window[fiber, :, 0]
+
+    @cached_property
+    def _wave(self) -> np.ndarray:
+        return self.calibration.wavelength.to_value("nm")
+
+    @cached_property
+    def _listed_orders(self) -> np.ndarray:
+        """The rows of the instrument's orders in the model, which may hold more."""
+        modelled = self.calibration.msf.energy[0]
+        listed = model.relative_energies(self.calibration.instrument)[0]
+        return np.abs(listed[:, np.newaxis] - modelled).argmin(axis=1)
