@@ -58,12 +58,14 @@ SIGNATURES = {
     "pixel_response": "counts, instrument, pixels, *, fiber=0, energy=None",
     "read_truth": "tables",
     "simulate": "source, output, *, instrument='on-blaze', exptime=20. s, seed=0, peak_rate=None, "
-    "sky=None, light_curve=None, overwrite=False, threads=None, scheduler=None, "
-    "progress=None",
+    "sky=None, light_curve=None, like=None, target=None, ra=None, dec=None, start=None, "
+    "overwrite=False, threads=None, scheduler=None, progress=None",
     "sources.Source.magnitude": "band='V'",
     "sources.blackbody": "temperature=5800. K, *, magnitude=None, band='V', radius=None, "
     "distance=None, radial_velocity=None",
+    "sources.dark": "",
     "sources.flat": "",
+    "sources.laser": "wavelength=600. nm",
     "sources.lamp": "atlas='hgar', *, wave_unit=None, medium=None",
     "sources.phoenix": "temperature=5800. K, *, log_g=4.5, metallicity=0.0, folder=None, "
     "magnitude=None, band='V', radius=None, distance=None, "
@@ -92,7 +94,7 @@ CLASSES = {
     "Series": "instrument time_edges exposure wavelength quality counts error",
     "Simulation": "paths photons truth",
     "Spectra": "instrument wavelength counts error covariance quality exposure steps",
-    "Truth": "wavelength counts center sigma dead hot bursts instrument",
+    "Truth": "wavelength counts center sigma dead hot bursts instrument live_time exchanged",
     "sources.Sky": "",
     "sources.Source": "description is_lamp",
 }
@@ -106,7 +108,9 @@ INSTRUMENT_KEYS = {
     "telescope": "area throughput fiber_diameter latitude longitude height",
     "faults": "slope_fall slope_fall_spread tail_fraction tail_length dead_fraction hot_fraction "
     "hot_rate shift focal_length_error reversed cosmic_ray_rate cosmic_ray_share "
-    "cosmic_ray_duration distortion lateral_color chip_gap_error",
+    "cosmic_ray_duration distortion lateral_color chip_gap_error floor_fraction width_exponent "
+    "measured_lines threshold_spread dark_rate hot_switch_time pulse_decay_time gain_droop "
+    "gain_drift gain_scatter fiber_throughput exchanged_pairs outages repeats overrun",
 }
 QUALITY_BITS = (
     "BEAM_MAP DEAD HOT FEW_PHOTONS BAD_FIT ORDER_AMBIGUOUS UNLIT NO_WAVELENGTH MISFIT SATURATED "

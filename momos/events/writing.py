@@ -35,7 +35,7 @@ class TableHeader:
     #: Shaped (fiber, pixel).
     resids: np.ndarray
     #: Unix seconds.
-    start: int
+    start: float
     #: Seconds.
     exptime: float
 

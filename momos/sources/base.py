@@ -17,7 +17,7 @@ from momos.errors import MomosError, MomosWarning
 from momos.instrument.filters import lit_range_nm
 from momos.instrument.instrument import Instrument
 
-NAMED_SOURCES = ("flat", "lamp", "blackbody", "phoenix", "sky")
+NAMED_SOURCES = ("flat", "lamp", "blackbody", "phoenix", "sky", "dark", "laser")
 
 
 class Source(ABC):

@@ -17,7 +17,7 @@ WRITING = "--output -o --overwrite --quiet -q"
 OPTIONS = {
     "demo": "--overwrite --threads --quiet -q",
     "simulate": f"{STAR} {WRITING} --exptime --seed --peak-rate --atlas --light-curve --threads "
-    "--scheduler",
+    "--scheduler --like --target --ra --dec --start",
     "calibrate": f"{WRITING} --flat --lamp --report --reuse --fitter --instrument --set --resids "
     "--atlas --solver --degree --residual-limit --wave-unit --medium --threads --scheduler",
     "extract": f"{WRITING} --calibration --method --merged --series --light-curve --photon-list "
