@@ -303,6 +303,7 @@ class Faults(Section):
     dark_rate: u.Quantity = later_key("0 Hz", quantity("Hz", 0, 1e6))
     hot_switch_time: u.Quantity | None = later_key(None, optional(quantity("s", 0.01, 1e6)))
     pulse_decay_time: u.Quantity = later_key("0 us", quantity("us", 0, 1e4))
+    riding_share: float = later_key(1, number(-2, 2))
     gain_droop: float = later_key(0, number(-0.5, 0.5))
     gain_drift: tuple[float, ...] = later_key(0, several(number(-0.5, 0.5)))
     gain_scatter: float = later_key(0, number(0, 0.2))

@@ -19,6 +19,8 @@ _RADIANS = {r"rad(ians?)?": 1.0, r"deg(rees?)?|°": np.pi / 180, r"pi|π": np.pi
 _LEAST_BINS, _LEAST_HEIGHTS = 8, 200
 #: Negative values are noise while they add up to less than this share of the rest.
 _MOST_NEGATIVE = 0.05
+#: A peak is this many times denser than the first and the last tenth of the pulses.
+_LEAST_CONTRAST = 1.5
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,16 @@ class PulseHeights:
     cdf: np.ndarray
     #: The radians in a unit of height, if the file says.
     radians: float | None
+
+    def quantile(self, share: np.ndarray) -> np.ndarray:
+        """Return the heights under which these shares of the pulses lie."""
+        return np.interp(share, self.cdf, self.height)
+
+    def narrowest_half(self) -> tuple[float, float]:
+        """Return the shortest range with half of the pulses, which finds a peak in noisy bins."""
+        low, high = (self.quantile(np.linspace(0, 0.5, 101) + half) for half in (0, 0.5))
+        best = np.argmin(high - low)
+        return low[best], high[best]
 
 
 def read_pulse_heights(path: PathLike) -> PulseHeights:
@@ -62,11 +74,23 @@ def read_pulse_heights(path: PathLike) -> PulseHeights:
     if filled.sum() < _LEAST_BINS // 2 or np.any(low[1:] < (low + high)[:-1] / 2):
         raise MomosError(f"{path} does not trace a line: its bins are too coarse, or overlap.")
     total = np.cumsum(weight[filled])
-    return PulseHeights(
+    line = PulseHeights(
         np.maximum.accumulate(np.column_stack([low, high])[filled].ravel()),
         np.column_stack([np.r_[0, total[:-1]], total]).ravel() / total[-1],
         _radians(table.labels[phases[0]]),
     )
+    if not _has_peak(line):
+        raise MomosError(
+            f"{path} shows no peak between its ends. Check that it has a column of counts, and "
+            "cut off any noise at the threshold that outweighs the line."
+        )
+    return line
+
+
+def _has_peak(line: PulseHeights) -> bool:
+    low, high = line.narrowest_half()
+    tenths = np.diff(line.quantile(np.array([[1e-9, 0.1], [0.9, 1]])))
+    return bool(0.5 / (high - low) > _LEAST_CONTRAST * 0.1 / tenths.min())
 
 
 def _columns(table: TextTable) -> tuple[list[int], int | None]:

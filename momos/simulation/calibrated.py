@@ -60,23 +60,18 @@ class CalibratedDetector:
 
     def rates(self, source: Source, fiber: int) -> np.ndarray:
         """Return the photons a second on each pixel, unscaled, shaped (order, pixel)."""
-        from scipy.ndimage import median_filter
-
-        centers = np.log(self._wave[fiber, 0] * self.instrument.orders[0])
-        ascending = np.argsort(centers)
-        centers = centers[ascending]
-        # A pixel beside a gap between chips is as wide as its neighbours, not as half the gap.
-        step = np.diff(centers)
-        half = np.minimum(median_filter(step, _STEPS_IN_MEDIAN, mode="mirror"), step) / 2
-        ends = np.column_stack([centers - np.r_[half[0], half], centers + np.r_[half, half[-1]]])
-        edges, index = np.unique(ends, return_inverse=True)
-
+        centers = np.log(self._wave[fiber] * self.instrument.orders[:, np.newaxis])
+        ends = np.array([_pixel_ends(row) for row in centers])
         sigma = 1 / (self.instrument.spectrograph.resolving_power * FWHM_PER_SIGMA)
-        cells = optics._log_cell_edges(np.linspace(edges[0], edges[-1], centers.size + 1), sigma)
-        flux = optics._blazed_flux(source, self.instrument, np.exp(cells))
-        between = blur_into_pixels(np.ascontiguousarray(flux.T), cells, edges, sigma)
-        below = np.vstack([np.zeros(len(flux)), np.cumsum(between, axis=0)])[index.reshape(-1, 2)]
-        return np.ascontiguousarray((below[:, 1] - below[:, 0])[np.argsort(ascending)].T)
+        even_edges = np.linspace(ends.min(), ends.max(), centers.shape[1] + 1)
+        cells = optics._log_cell_edges(even_edges, sigma)
+        rates = np.empty_like(centers)
+        for order, flux in enumerate(optics._blazed_flux(source, self.instrument, np.exp(cells))):
+            edges, index = np.unique(ends[order], return_inverse=True)
+            between = blur_into_pixels(flux[:, np.newaxis].copy(), cells, edges, sigma)
+            low, high = np.r_[0, np.cumsum(between)][index.reshape(2, -1)]
+            rates[order] = abs(high - low)
+        return rates
 
     def lines(self, fiber: int, wave: np.ndarray) -> Lines:
         """Return a fiber's lines for light of these wavelengths. A pixel with no fit is dead."""
@@ -126,3 +121,11 @@ class CalibratedDetector:
         modelled = self.calibration.msf.energy[0]
         listed = model.relative_energies(self.calibration.instrument)[0]
         return np.abs(listed[:, np.newaxis] - modelled).argmin(axis=1)
+
+
+def _pixel_ends(centers: np.ndarray) -> np.ndarray:
+    """Return both ends of each pixel. One beside a gap between chips is as wide as any other."""
+    from scipy.ndimage import median_filter
+
+    half = median_filter(np.diff(centers), _STEPS_IN_MEDIAN, mode="mirror") / 2
+    return np.array([centers - np.r_[half[0], half], centers + np.r_[half, half[-1]]])

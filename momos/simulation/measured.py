@@ -65,7 +65,7 @@ class MeasuredPixel:
                 f"{', '.join(f'{peak:.3g} at {line.wavelength:g}' for line, peak in peaks)}. "
                 "Check the wavelengths, and that the files are of one pixel."
             )
-        quantiles = np.array([np.interp(levels, line.cdf, line.height) for line in lines])
+        quantiles = np.array([line.quantile(levels) for line in lines])
         relative = quantiles / center[:, np.newaxis]
         return cls(energy, units * center, sigma / center, core, relative, levels)
 
@@ -133,11 +133,8 @@ def _core(line: PulseHeights) -> tuple[float, float, float]:
     from scipy.optimize import least_squares
     from scipy.special import ndtr
 
-    # The narrowest range that holds half of the line finds its peak however noisy the bins are.
-    starts = np.linspace(0, 0.5, 101)
-    low, high = (np.interp(starts + half, line.cdf, line.height) for half in (0, 0.5))
-    best = np.argmin(high - low)
-    middle, scale = (high + low)[best] / 2, (high - low)[best] / _SIGMAS_IN_HALF
+    low, high = line.narrowest_half()
+    middle, scale = (high + low) / 2, (high - low) / _SIGMAS_IN_HALF
     cdf = np.interp(middle + scale * _CORE_SIGMAS, line.height, line.cdf)
     fit = least_squares(
         lambda p: p[3] + p[2] * ndtr((_CORE_SIGMAS - p[0]) / p[1]) - cdf,

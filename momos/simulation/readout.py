@@ -46,7 +46,8 @@ class Readout:
         if moves:
             rows["wavelength"] *= self._gain(index, time, rows["time"])
         if decay_time:
-            rows["wavelength"] = ridden(rows, decay_time)
+            remnant = ridden(rows, decay_time) - rows["wavelength"]
+            rows["wavelength"] += faults.riding_share * remnant
         if faults.outages or faults.repeats:
             copies = 1 + self._within(faults.repeats, index, time)
             rows = np.repeat(rows, copies * ~self._within(faults.outages, index, time))

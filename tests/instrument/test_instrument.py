@@ -1,4 +1,5 @@
 import pickle
+import tomllib
 from contextlib import suppress
 
 import astropy.units as u
@@ -203,3 +204,48 @@ def test_any_value_is_refused_in_words_or_survives_the_round_trip(name, value, a
 )
 def test_the_cold_filter_is_the_default_only_within_its_bandpass(text, filters):
     assert parse_toml(text, "file").filters == filters
+
+
+def test_keys_later_than_the_first_release_are_written_only_if_set():
+    written = tomllib.loads(ON_BLAZE.replace("faults.shift=2").to_toml())
+    assert len(written["detector"]) == 11
+    assert len(written["telescope"]) == 3
+    assert len(written["faults"]) == 13
+    assert "chips = 4" in ON_BLAZE.replace("detector.chips=4").to_toml()
+
+
+def test_spans_and_lines_are_set_as_tables_and_survive_the_round_trip():
+    changed = ON_BLAZE.replace(
+        [
+            'faults.outages=[{pixels = [0, 127]}, {fiber = 0, start = "3 s", stop = "0.1 min"}]',
+            'faults.repeats={start = "1 s"}',
+            "faults.measured_lines=[run2/a_405.9nm.csv, 978 NM.txt]",
+        ]
+    )
+    faults = changed.faults
+    assert [span.pixels for span in faults.outages] == [(0, 127), None]
+    assert (faults.outages[1].stop, faults.repeats[0].start) == (6 * u.s, 1 * u.s)
+    assert [line.wavelength.value for line in faults.measured_lines] == [405.9, 978]
+    assert parse_toml(changed.to_toml(), "text") == changed
+
+
+@pytest.mark.parametrize(
+    ("setting", "cause"),
+    [
+        ("faults.outages={start = 3}", "faults.outages.start"),
+        ("faults.outages=[{start = 3 s}]", "takes tables with the keys"),
+        ("faults.outages={pixel = 3}", "fiber, pixels, start, stop"),
+        ('faults.repeats={start = "3 s", stop = "2 s"}', "faults.repeats.stop must come after"),
+        ("faults.outages={pixels = [0, 2048]}", "off the array"),
+        ("faults.outages={fiber = 1}", "off the array"),
+        ("faults.measured_lines=blue.csv", "does not give one wavelength"),
+        ('faults.measured_lines={file = "blue.csv"}', "faults.measured_lines.wavelength"),
+        ("faults.fiber_throughput=[1, 0]", "one for each of 1 fibers"),
+        ("faults.exchanged_pairs=1025", "more than 2048 pixels"),
+        ("faults.gain_drift=[]", "needs a value"),
+        (["faults.tail_fraction=0.6", "faults.floor_fraction=0.6"], "over 1"),
+    ],
+)
+def test_refused_faults(setting, cause):
+    with pytest.raises(MomosError, match=cause):
+        ON_BLAZE.replace(setting)

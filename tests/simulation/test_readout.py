@@ -69,13 +69,14 @@ def test_a_pulse_holds_what_is_left_of_every_earlier_one(pulses):
     np.testing.assert_allclose(ridden(rows, 50), expected, rtol=1e-6)
 
 
-def test_riding_raises_the_mean_height_as_campbell_says(observe, small):
+@pytest.mark.parametrize("share", [1, -0.5])
+def test_riding_moves_the_mean_height_as_campbell_says(observe, small, share):
     instant = {"dead_time": "0 us", "pileup_time": "0 us"}
     sound, riding = (
-        observe("laser", instrument=small(detector=instant, faults={"pulse_decay_time": time}))
-        for time in ("0 us", "0.1 ms")
+        observe("laser", instrument=small(detector=instant, faults=faults))
+        for faults in ({}, {"pulse_decay_time": "0.1 ms", "riding_share": share})
     )
-    assert riding.phase.mean() / sound.phase.mean() == pytest.approx(1 + 1000 * 1e-4, abs=0.004)
+    assert riding.phase.mean() / sound.phase.mean() == pytest.approx(1 + share * 0.1, abs=0.004)
 
 
 def test_outages_take_just_their_rows_and_leave_the_true_counts(observe, small):
