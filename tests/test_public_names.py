@@ -110,7 +110,8 @@ INSTRUMENT_KEYS = {
     "hot_rate shift focal_length_error reversed cosmic_ray_rate cosmic_ray_share "
     "cosmic_ray_duration distortion lateral_color chip_gap_error floor_fraction width_exponent "
     "measured_lines threshold_spread dark_rate hot_switch_time pulse_decay_time gain_droop "
-    "gain_drift gain_scatter fiber_throughput exchanged_pairs outages repeats overrun",
+    "riding_share gain_drift gain_scatter fiber_throughput exchanged_pairs outages repeats "
+    "overrun",
 }
 QUALITY_BITS = (
     "BEAM_MAP DEAD HOT FEW_PHOTONS BAD_FIT ORDER_AMBIGUOUS UNLIT NO_WAVELENGTH MISFIT SATURATED "
