@@ -8,10 +8,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from momos.cli.parsing import flag, given, number, only_with, quantity
 from momos.errors import MomosError, MomosWarning
+
+if TYPE_CHECKING:
+    from momos.sources import Sky, Source
 
 _STAR = ("magnitude", "band", "radius", "distance", "radial_velocity", "light_curve")
 _NAMED_KEYS = {
@@ -84,7 +87,7 @@ class SourceText:
             return "magnitude" in others or (self.name is not None and "radius" not in others)
         return key in self.keys
 
-    def make(self, sky: Any = None) -> Any:
+    def make(self, sky: "Sky | None" = None) -> "Source | str":
         """Return what the library takes as this source, given the sky that ``sky`` stands for."""
         from momos import sources
 
@@ -147,7 +150,7 @@ def make_sky(
     sky_table: Path | None,
     skycalc: bool,
     skycalc_set: list[str] | None,
-) -> Any:
+) -> "Sky | None":
     """Return the sky that the options describe, or None if nothing is to see one."""
     from momos.sources import sky
 
@@ -200,7 +203,7 @@ def _value(key: str, text: str) -> Any:
     return number(text) if key in _NUMBERS else text
 
 
-def _skycalc_setting(setting: str) -> tuple[str, Any]:
+def _skycalc_setting(setting: str) -> tuple[str, object]:
     key, equals, text = (part.strip() for part in setting.partition("="))
     if not equals:
         raise MomosError(f"--skycalc-set takes KEY=VALUE, as incl_moon=Y, not {setting}.")

@@ -103,7 +103,7 @@ class Instrument(Section):
         path = Path(source).expanduser()
         return parse_toml(read_text(path), path, default_name=path.stem)._located(path.parent)
 
-    def replace(self, changes: Mapping[str, Any] | Iterable[str]) -> "Instrument":
+    def replace(self, changes: Mapping[str, object] | Iterable[str]) -> "Instrument":
         """Return a copy with some keys changed.
 
         Parameters
@@ -293,18 +293,18 @@ def parse_toml(text: str, origin: PathLike, default_name: str = "on-blaze") -> I
     return instrument
 
 
-def _flatten(values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+def _flatten(values: Mapping[str, object], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for name, value in values.items():
-        is_group = isinstance(value, Mapping) and (prefix + name).lower() not in _TABLES
-        if is_group and (value or name.lower() in _SECTIONS):
+        is_whole = (prefix + name).lower() in _TABLES
+        if isinstance(value, Mapping) and not is_whole and (value or name.lower() in _SECTIONS):
             flat.update(_flatten(value, f"{prefix}{name}."))
         else:
             flat[prefix + name] = value
     return flat
 
 
-def _parse_setting(setting: str) -> tuple[str, Any]:
+def _parse_setting(setting: str) -> tuple[str, object]:
     """Split KEY=VALUE, where the shell may have taken the value's quotes away."""
     name, equals, text = (part.strip() for part in setting.partition("="))
     if not equals:
@@ -316,7 +316,7 @@ def _parse_setting(setting: str) -> tuple[str, Any]:
     return name, _parse_value(text)
 
 
-def _parse_value(text: str) -> Any:
+def _parse_value(text: str) -> object:
     try:
         return tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:

@@ -15,13 +15,13 @@ from momos.errors import MomosError
 from momos.units import as_quantity
 
 #: Takes a value as the user gave it and the key's name; returns the checked value.
-Parser = Callable[[Any, str], Any]
+Parser = Callable[[object, str], Any]
 
 
 def quantity(unit: str, low: float, high: float) -> Parser:
     """Accept a quantity from `low` to `high`, both in `unit`."""
 
-    def parse(value: Any, name: str) -> u.Quantity:
+    def parse(value: object, name: str) -> u.Quantity:
         parsed = as_quantity(value, unit, name)
         if not parsed.isscalar or not low <= parsed.to_value(unit) <= high:
             raise MomosError(f"{name} must be from {low:g} to {high:g} {unit}, not {value}.")
@@ -33,11 +33,10 @@ def quantity(unit: str, low: float, high: float) -> Parser:
 def number(low: float, high: float) -> Parser:
     """Accept a bare number from `low` to `high`."""
 
-    def parse(value: Any, name: str) -> float:
-        is_number = isinstance(value, Real) and not isinstance(value, bool)
-        if not is_number or value != value:
+    def parse(value: object, name: str) -> float:
+        if not isinstance(value, Real) or isinstance(value, bool) or value != value:
             raise MomosError(f"{name} must be a number without a unit, not {value!r}.")
-        if not low <= value <= high:
+        if value < low or not value <= high:
             raise MomosError(f"{name} must be from {low:g} to {high:g}, not {value}.")
         return float(value)
 
@@ -47,11 +46,13 @@ def number(low: float, high: float) -> Parser:
 def integer(low: int, high: int) -> Parser:
     """Accept a whole number from `low` to `high`."""
 
-    def parse(value: Any, name: str) -> int:
-        whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-        if isinstance(value, bool) or not whole or not low <= int(value) <= high:
+    def parse(value: object, name: str) -> int:
+        whole = int(value) if isinstance(value, float) and value.is_integer() else value
+        if isinstance(whole, bool) or not (
+            isinstance(whole, Integral) and low <= int(whole) <= high
+        ):
             raise MomosError(f"{name} must be a whole number from {low} to {high}, not {value!r}.")
-        return int(value)
+        return int(whole)
 
     return parse
 
@@ -59,7 +60,7 @@ def integer(low: int, high: int) -> Parser:
 def choice(*choices: str) -> Parser:
     """Accept one of a few words, in any letter case."""
 
-    def parse(value: Any, name: str) -> str:
+    def parse(value: object, name: str) -> str:
         if str(value).lower() not in choices:
             raise MomosError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")
         return str(value).lower()
@@ -67,14 +68,14 @@ def choice(*choices: str) -> Parser:
     return parse
 
 
-def boolean(value: Any, name: str) -> bool:
+def boolean(value: object, name: str) -> bool:
     """Accept true or false."""
     if str(value).lower() not in ("true", "false"):
         raise MomosError(f"{name} must be true or false, not {value!r}.")
     return str(value).lower() == "true"
 
 
-def text(value: Any, name: str) -> str:
+def text(value: object, name: str) -> str:
     """Accept a string."""
     if not isinstance(value, str):
         raise MomosError(f"{name} must be text in quotes, not {value!r}.")
@@ -89,9 +90,10 @@ def optional(parser: Parser) -> Parser:
 def several(parser: Parser) -> Parser:
     """Accept a list of what `parser` does; a single value is a list of one."""
 
-    def parse(value: Any, name: str) -> tuple[Any, ...]:
+    def parse(value: object, name: str) -> tuple[object, ...]:
         is_list = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
-        return tuple(parser(item, name) for item in (value if is_list else [value]))
+        items = value if is_list and isinstance(value, Iterable) else [value]
+        return tuple(parser(item, name) for item in items)
 
     return parse
 
@@ -99,7 +101,7 @@ def several(parser: Parser) -> Parser:
 def interval(parser: Parser) -> Parser:
     """Accept a first and a last value."""
 
-    def parse(value: Any, name: str) -> tuple[Any, ...]:
+    def parse(value: object, name: str) -> tuple[object, ...]:
         ends = several(parser)(value, name)
         if len(ends) != 2 or ends[0] > ends[1]:
             raise MomosError(f"{name} must be [first, last], the lower one first, not {value}.")
@@ -108,7 +110,7 @@ def interval(parser: Parser) -> Parser:
     return parse
 
 
-def to_toml_value(value: Any) -> Any:
+def to_toml_value(value: object) -> object:
     """Return a checked value as TOML holds it."""
     if isinstance(value, tuple):
         return [to_toml_value(item) for item in value]
@@ -126,12 +128,12 @@ MAX_ORDERS = 64
 MAX_SAMPLES = 4_000_000
 
 
-def key(default: Any, parser: Parser) -> Any:
+def key(default: object, parser: Parser) -> Any:
     """Declare a key. Defaults are the on-blaze preset, and can never change once released."""
     return dataclasses.field(default=default, metadata={"parse": parser})
 
 
-def later_key(default: Any, parser: Parser) -> Any:
+def later_key(default: object, parser: Parser) -> Any:
     """Declare a key that release 1.0 does not know, and that is therefore written only if set."""
     return dataclasses.field(default=default, metadata={"parse": parser, "later": True})
 
@@ -190,7 +192,7 @@ def _path_text(value: object) -> object:
 def _table(kind: type[Section], example: str) -> Parser:
     """Accept a TOML table with the keys of `kind`."""
 
-    def parse(value: Any, name: str) -> Section:
+    def parse(value: object, name: str) -> Section:
         if isinstance(value, kind):
             return value
         known = [field.name for field in dataclasses.fields(kind)]
@@ -211,7 +213,7 @@ _span = _table(Span, '{pixels = [0, 127], start = "3 s"}')
 _LINE_EXAMPLE = '{file = "blue.csv", wavelength = "405.9 nm"}'
 
 
-def _line(value: Any, name: str) -> Section:
+def _line(value: object, name: str) -> Section:
     """Accept a file with its wavelength, or alone if its name holds one."""
     if isinstance(path := _path_text(value), str):
         found = re.findall(r"(?i)(?<![\d.,])(\d+(?:\.\d+)?)[ _-]?nm(?![a-z])", PurePath(path).name)

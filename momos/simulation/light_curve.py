@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -15,6 +15,9 @@ from momos.readers.curves import undo_logarithm
 from momos.readers.tables import read_table
 from momos.storage.atomic import PathLike
 from momos.units import as_quantity
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 MAX_POINTS = 10_000_000
 _FORMS = "a (time, factor) pair, a table with those columns, or a text file of one"
@@ -56,10 +59,10 @@ class LightCurve:
         return float(np.interp(time, self.time[near], self.factor[near]))
 
 
-def as_light_curves(given: Any, fibers: int, exptime: float) -> list[LightCurve | None]:
+def as_light_curves(given: object, fibers: int, exptime: float) -> list[LightCurve | None]:
     """Return each fiber's light curve, from one for all or from a list with None allowed."""
-    several = isinstance(given, list | tuple) and not _is_pair(given)
-    curves = [_as_light_curve(item, exptime) for item in (given if several else [given])]
+    items = given if isinstance(given, list | tuple) and not _is_pair(given) else [given]
+    curves = [_as_light_curve(item, exptime) for item in items]
     if len(curves) not in (1, fibers):
         raise MomosError(
             f"There are {len(curves)} light curves for {fibers} fibers. "
@@ -68,7 +71,7 @@ def as_light_curves(given: Any, fibers: int, exptime: float) -> list[LightCurve 
     return curves * (fibers // len(curves))
 
 
-def _is_pair(given: list[Any] | tuple[Any, ...]) -> bool:
+def _is_pair(given: list[object] | tuple[object, ...]) -> bool:
     """Tell times and factors from two light curves: only the first begins with single values."""
     if len(given) != 2 or given[0] is None or hasattr(given[0], "colnames"):
         return False
@@ -77,7 +80,7 @@ def _is_pair(given: list[Any] | tuple[Any, ...]) -> bool:
     return not isinstance(given[0], str | os.PathLike)
 
 
-def _as_light_curve(given: Any, exptime: float) -> LightCurve | None:
+def _as_light_curve(given: object, exptime: float) -> LightCurve | None:
     if given is None:
         return None
     if isinstance(given, str | os.PathLike):
@@ -94,7 +97,7 @@ def _as_light_curve(given: Any, exptime: float) -> LightCurve | None:
     return _checked(np.asarray(seconds, dtype=float), _bare_factor(factor), exptime)
 
 
-def _table_columns(table: Any) -> tuple[Any, Any]:
+def _table_columns(table: "Table") -> tuple[np.ndarray, np.ndarray]:
     names = {name.lower(): name for name in table.colnames}
     time = names.pop("time", None)
     if time is None or ("factor" not in names and len(names) != 1):
@@ -165,7 +168,7 @@ def _time_unit(path: PathLike, label: str) -> u.Unit:
     raise MomosError(f"{path}: {label!r} names no unit of time. Head the column as time [s].")
 
 
-def _bare_factor(factor: Any) -> np.ndarray:
+def _bare_factor(factor: object) -> np.ndarray:
     try:
         return np.asarray(u.Quantity(factor, dtype=float).to_value(u.one))
     except (TypeError, ValueError) as error:

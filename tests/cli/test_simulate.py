@@ -129,3 +129,21 @@ def test_any_text_is_a_source_or_a_message(text):
         return
     assert text.startswith(source.origin)
     assert set(source.parameters) <= set(source.keys)
+
+
+def test_a_laser_and_a_dark_are_sources(momos):
+    momos(f"simulate laser:wavelength=663 dark {BRIEF} --set spectrograph.fibers=2")
+    truth = read_truth("out.h5")
+    assert np.all(truth.wave[0] == 663)
+    assert truth.counts.sum(axis=1).mean(axis=1) == pytest.approx([10, 0])
+
+
+def test_a_target_is_under_the_sky_at_its_airmass(momos):
+    site = ["telescope.latitude=-29 deg", "telescope.longitude=-70 deg"]
+    momos(
+        f"simulate blackbody {BRIEF} --set '{site[0]}' --set '{site[1]}' --pwv 9 "
+        "--target 'WD 1' --ra 23:19:58.4 --dec -05:09:56 --start 2023-06-20T07:00"
+    )
+    place = {"ra": "23:19:58.4", "dec": "-05:09:56", "start": 1687244400}
+    truth = expected("blackbody", site, sky=sources.sky(pwv=9 * u.mm), **place)
+    np.testing.assert_array_equal(read_truth("out.h5").counts, truth.counts)

@@ -226,3 +226,10 @@ def test_a_star_beside_a_sky_fiber_must_be_under_the_sky(tmp_path):
         simulate(["blackbody", "sky"], tmp_path / "pair.h5", **options)
     simulate(["blackbody", "sky"], tmp_path / "pair.h5", sky=True, **options)
     simulate(["lamp", "sky"], tmp_path / "pair.h5", **options)
+
+
+def test_a_seed_draws_the_photons_that_the_first_release_drew(observe, small):
+    faults = {"tail_fraction": 0.2, "hot_fraction": 0.1, "dead_fraction": 0.1}
+    run = observe(instrument=small(faults=faults | {"cosmic_ray_rate": "20 Hz"}))
+    assert len(run.rows) == 38132
+    assert (run.time.sum(), run.phase.sum()) == pytest.approx((19106111053, -14578.00733), rel=1e-8)
