@@ -137,6 +137,9 @@ def test_stops_at_the_end_of_its_room():
         {"steady": np.array([[1e30, 0]])},
         {"stop": 2.0**32 + 1},
         {"start": -1.0},
+        {"width": np.ones((1, 2))},
+        {"tables": np.ones((1, 2, 3), np.float32)},
+        {"tables": np.ones((1, 1, 1), np.float32)},
         {"bursts": np.array([np.nan])},
         {"physics": PHYSICS | {"dead_time": np.nan}},
         {"curve": np.ones((2, 2))},
@@ -170,3 +173,25 @@ def test_hostile_values_are_refused_or_give_rows_within_bounds(data):
         count = draw_triggers(rows[:300], **hostile)
         assert np.all(rows["time"] < 50)
         assert np.count_nonzero(rows["weight"]) == (300 if count < 0 else count)
+
+
+def tabulated(sums, origin=0, step=1):
+    given = arguments([-50, 0], [0.1, 0.1, 0], 2.5e6)
+    given["pixels"]["origin"], given["pixels"]["step"] = origin, step
+    phase = draw(given | {"tables": np.array([[sums]], np.float32)}, 600_000)["wavelength"]
+    return phase[phase > -40]
+
+
+def test_a_coarse_table_gives_its_own_shares_and_does_not_widen_its_line():
+    edges = np.arange(-6.0, 7)
+    phase = tabulated(0.7 * stats.norm.cdf(edges), origin=-6)
+    counts = np.histogram(phase, edges)[0]
+    expected = np.diff(stats.norm.cdf(edges)) * phase.size
+    assert np.all(np.abs(counts - expected) < 4 * np.sqrt(expected) + 1)
+    # Level bins would give 1.08.
+    assert phase.std() == pytest.approx(1, abs=0.015)
+
+
+def test_empty_bins_of_a_table_stay_empty():
+    counts = np.histogram(tabulated(np.cumsum([0, 0, 1, 0, 0, 3, 9, 0])), np.arange(8))[0]
+    np.testing.assert_allclose(counts / counts.sum(), np.array([0, 1, 0, 0, 3, 9, 0]) / 13, 0.03)
