@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import typer
 
@@ -60,7 +59,7 @@ def tidy_warnings() -> Iterator[None]:
     """Show each different warning once, as one line."""
     seen = set()
 
-    def show(message: object, *details: Any, **more: Any) -> None:
+    def show(message: object, *details: object, **more: object) -> None:
         if str(message) not in seen:
             seen.add(str(message))
             complain(f"warning: {message}")

@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from momos.cli import console, options
 from momos.cli.options import argument
 from momos.cli.parsing import check_outputs
+
+if TYPE_CHECKING:
+    from momos.simulation.truth import Truth
+    from momos.spectra.extraction import Extraction
 
 _FILES = ("flat.h5", "lamp.h5", "target.h5", "calibration.fits", "spectrum.fits", "demo.png")
 #: The array is off its design by this many pixels, which the calibration is not told.
@@ -60,7 +64,7 @@ def demo(
     console.say(f"\nThe files are in {folder}. Look at {picture}.", quiet=quiet)
 
 
-def _closeness(extraction: Any, truth: Any) -> Iterator[console.Fact]:
+def _closeness(extraction: "Extraction", truth: "Truth") -> Iterator[console.Fact]:
     import numpy as np
 
     bright = truth.counts > _LEAST_COUNTS

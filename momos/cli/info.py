@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import h5py
 import numpy as np
@@ -25,6 +25,11 @@ from momos.simulation.truth import read_truth
 from momos.spectra.files import extraction_from_hdus
 from momos.storage.fits import open_fits
 from momos.storage.formats import Provenance, file_type, read_plain_table
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
+
+_SAMPLED_RUNS, _RUN_ROWS = 16, 4096
 
 
 class Contents(NamedTuple):
@@ -83,7 +88,7 @@ def _fault_facts(instrument: Instrument) -> Iterator[Fact]:
             yield "fault", f"{field.name} = {to_toml_value(value)}"
 
 
-def _plain_table(table: Any) -> Contents:
+def _plain_table(table: "QTable") -> Contents:
     facts: list[Fact] = [("rows", f"{len(table):,}"), ("columns", ", ".join(table.colnames))]
     inputs, options = (json.loads(table.meta.get(key, "{}")) for key in ("INPUTS", "OPTIONS"))
     facts += descriptions.provenance_facts(Provenance(inputs, options, table.meta["MOMOSVER"]))
@@ -140,7 +145,7 @@ def _table_facts(table: PhotonTable) -> Iterator[Fact]:
 
 
 def _row_facts(file: h5py.File) -> Iterator[Fact]:
-    phases = sample_rows(RowReader(file), 16, 4096)["wavelength"]
+    phases = sample_rows(RowReader(file), _SAMPLED_RUNS, _RUN_ROWS)["wavelength"]
     if np.isfinite(phases).any():
         low, high = np.percentile(phases[np.isfinite(phases)], [0.5, 99.5])
         yield "phases", f"{low:.3g} to {high:.3g}, for 99% of a sample of rows"

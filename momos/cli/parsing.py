@@ -16,7 +16,7 @@ def flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
 
 
-def given(**options: Any) -> dict[str, Any]:
+def given(**options: object) -> dict[str, Any]:
     """Keep the options that the user gave, so that the library's defaults hold for the rest."""
     return {
         name: value
@@ -25,7 +25,7 @@ def given(**options: Any) -> dict[str, Any]:
     }
 
 
-def only_with(needed: str, present: object, **options: Any) -> None:
+def only_with(needed: str, present: object, **options: object) -> None:
     """Refuse options that have no effect, since what they need is not `present`."""
     for keyword in () if present else given(**options):
         raise MomosError(f"{flag(keyword)} applies only with {needed}. Add that, or leave it out.")
@@ -67,7 +67,9 @@ def changed_instrument(
     return instrument
 
 
-def check_outputs(outputs: Iterable[Path | None], overwrite: bool, inputs: Iterable[Any]) -> None:
+def check_outputs(
+    outputs: Iterable[Path | None], overwrite: bool, inputs: Iterable[object]
+) -> None:
     """Refuse, before any work, an output that cannot be written or that is named twice."""
     from momos.storage.atomic import check_output
 

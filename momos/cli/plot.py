@@ -1,7 +1,7 @@
 """``momos plot``."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from momos.cli import console, options
 from momos.cli.options import argument, option
@@ -82,8 +82,8 @@ def plot(
         console.say(f"Wrote {output}.", quiet=quiet)
 
 
-def _beside(file: str, choices: dict[str, Any]) -> Path:
+def _beside(file: str, choices: dict[str, str | int]) -> Path:
     """Name a picture after its file and the choices, as in ``cal-lines-order5.png``."""
     path = Path(file.removesuffix(".gz"))
-    words = [value if name == "kind" else f"{name}{value}" for name, value in choices.items()]
+    words = [f"{value}" if name == "kind" else f"{name}{value}" for name, value in choices.items()]
     return path.parent / f"{'-'.join([path.stem, *words])}.png"

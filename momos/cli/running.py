@@ -8,7 +8,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from types import FrameType
 
 from momos.cli import console
 from momos.cli.app import app
@@ -66,11 +66,11 @@ def _explain(error: BaseException) -> str | None:
 
 @contextmanager
 def _stopping_on_signals(received: list[int]) -> Iterator[None]:
-    def stop(number: int, frame: Any) -> None:
+    def stop(number: int, frame: FrameType | None) -> None:
         received.append(number)
         raise _Stopped
 
-    def stop_again(unraisable: Any) -> None:
+    def stop_again(unraisable: "sys.UnraisableHookArgs") -> None:
         """Repeat a stop that was raised in a finaliser, where Python drops it."""
         if isinstance(unraisable.exc_value, _Stopped):
             threading.Timer(0.01, _thread.interrupt_main, received[:1]).start()

@@ -1,5 +1,7 @@
 """Running tasks on a Dask cluster."""
 
+from __future__ import annotations
+
 import logging
 import uuid
 import warnings
@@ -8,10 +10,16 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 from momos._version import __version__
 from momos.errors import MomosError, MomosWarning
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 #: Seconds to wait for a scheduler to answer, and for a worker before saying that none has come.
 CONNECT_TIMEOUT = 10
@@ -23,8 +31,8 @@ _INSTALL_REMEDY = "Install the same version of momos here, on the scheduler and 
 
 
 def map_on_cluster(
-    scheduler: Any, function: Callable[[Any], Any], tasks: Iterable[Any]
-) -> Generator[Any, None, None]:
+    scheduler: str | Client, function: Callable[[Task], Result], tasks: Iterable[Task]
+) -> Generator[Result, None, None]:
     """Yield ``function(task)`` in the order of the tasks, computed by a Dask cluster.
 
     Parameters
@@ -67,7 +75,7 @@ def _import_distributed() -> ModuleType:
 
 
 @contextmanager
-def _connect(distributed: ModuleType, scheduler: Any) -> Iterator[Any]:
+def _connect(distributed: ModuleType, scheduler: str | Client) -> Iterator[Client]:
     if isinstance(scheduler, distributed.Client):
         if scheduler.status != "running":
             raise MomosError(f"The Dask client is {scheduler.status}. Give one that is running.")
@@ -92,7 +100,7 @@ def _connect(distributed: ModuleType, scheduler: Any) -> Iterator[Any]:
         _close_quietly(client)
 
 
-def _close_quietly(client: Any) -> None:
+def _close_quietly(client: Client) -> None:
     """Close a client, which would log a traceback if it were still seeking a lost scheduler."""
     logger = logging.getLogger("distributed.client")
     was_disabled, logger.disabled = logger.disabled, True
@@ -103,10 +111,10 @@ def _close_quietly(client: Any) -> None:
 
 
 def _map_in_order(
-    client: Any, function: Callable[[Any], Any], tasks: Iterable[Any]
-) -> Iterator[Any]:
+    client: Client, function: Callable[[Task], Result], tasks: Iterable[Task]
+) -> Iterator[Result]:
     name = f"momos-{uuid.uuid4().hex}"
-    pending: deque[Any] = deque()
+    pending: deque[Future] = deque()
     with warnings.catch_warnings():
         # Dask would have us scatter a large function, but scattered data dies with its worker.
         warnings.filterwarnings("ignore", "Sending large graph")
@@ -125,17 +133,19 @@ def _map_in_order(
             future.release()
 
 
-class _Opaque:
+class _Opaque(Generic[Task]):
     """A value that Dask passes on as it is, without searching it for tasks and keys."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: Task) -> None:
         self.value, self.version = value, __version__
 
-    def same(self) -> "_Opaque":
+    def same(self) -> _Opaque[Task]:
         return self
 
 
-def _call(function: _Opaque, task: _Opaque) -> tuple[Any, MomosError | None]:
+def _call(
+    function: _Opaque[Callable[[Task], Result]], task: _Opaque[Task]
+) -> tuple[Result | None, MomosError | None]:
     """Run a task. A user's mistake is returned, or the worker would log it with a traceback."""
     if task.version != __version__:
         return None, MomosError(f"momos is {__version__}, not {task.version}. {_INSTALL_REMEDY}")
@@ -145,12 +155,12 @@ def _call(function: _Opaque, task: _Opaque) -> tuple[Any, MomosError | None]:
         return None, error
 
 
-def _tasks_ahead(client: Any) -> int:
+def _tasks_ahead(client: Client) -> int:
     """Follow the size of the cluster, which may grow while we run."""
     return TASKS_AHEAD * max(1, sum(client.nthreads().values()))
 
 
-def _take_first(client: Any, pending: deque[Any]) -> Any:
+def _take_first(client: Client, pending: deque[Future[tuple[Result, MomosError | None]]]) -> Result:
     while True:
         with suppress(TimeoutError):
             result, error = pending[0].result(timeout=WORKER_PATIENCE)

@@ -6,13 +6,13 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING
 
 from momos.errors import MomosError
-from momos.parallel.cluster import map_on_cluster
+from momos.parallel.cluster import Result, Task, map_on_cluster
 
-Task = TypeVar("Task")
-Result = TypeVar("Result")
+if TYPE_CHECKING:
+    from distributed import Client
 
 #: Called with the name of a step, the work done so far, and the work in all.
 Progress = Callable[[str, float, float], None]
@@ -38,7 +38,7 @@ class Workers:
     """
 
     threads: int | None = None
-    scheduler: Any = None
+    scheduler: "str | Client | None" = None
     progress: Progress | None = None
 
     def __post_init__(self) -> None:

@@ -1,8 +1,10 @@
 """What an instrument will do, worked out without drawing a photon."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -15,8 +17,12 @@ from momos.planning.forecast import Forecast
 from momos.simulation.illumination import as_sky
 from momos.simulation.optics import photon_rates
 from momos.sources.bands import check_band
-from momos.sources.base import Sky, as_source, under_sky
+from momos.sources.base import Sky, Source, as_source, under_sky
+from momos.storage.atomic import PathLike
 from momos.units import positive_value
+
+if TYPE_CHECKING:
+    from specutils import Spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,9 +79,9 @@ class Design:
 def design(
     instrument: InstrumentLike = "on-blaze",
     *,
-    source: Any = None,
+    source: Source | PathLike | Spectrum | None = None,
     exptime: u.Quantity = 20 * u.s,
-    sky: Any = None,
+    sky: Sky | bool | None = None,
     sky_fibers: int | None = None,
     bleed_limit: float = 0.01,
     snr: float = 10,
@@ -107,6 +113,10 @@ def design(
     -------
     Design
 
+    References
+    ----------
+    Casini & Nelson (2014, JOSA A 31, 2179) for the blaze; :doc:`/design` gives the noise.
+
     Examples
     --------
     >>> import momos
@@ -133,22 +143,17 @@ def design(
     )
     if source is None:
         return result
-    star = _star(source)
-    signal = _forecast(instrument, star, as_sky(sky), seconds, sky_fibers)
-    return _with_limit(_with_snr(result, signal), signal, _magnitude(star, band), snr)
-
-
-def _star(source: Any) -> Any:
     star = as_source(source)
     if star.is_lamp or isinstance(star, Sky):
         raise MomosError(
             f"The source ({star.description}) is not a star of known brightness, so it has no S/N "
             "to predict. Give a star, or a spectrum with a flux unit or a magnitude."
         )
-    return star
+    signal = _forecast(instrument, star, as_sky(sky), seconds, sky_fibers)
+    return _with_limit(_with_snr(result, signal), signal, _magnitude(star, band), snr)
 
 
-def _magnitude(star: Any, band: str) -> float:
+def _magnitude(star: Source, band: str) -> float:
     """Return NaN for a spectrum that misses the band, whose S/N is still worth having."""
     try:
         return star.magnitude(band)
@@ -158,7 +163,7 @@ def _magnitude(star: Any, band: str) -> float:
 
 
 def _forecast(
-    instrument: Instrument, star: Any, sky: Any, seconds: float, sky_fibers: int
+    instrument: Instrument, star: Source, sky: Source | None, seconds: float, sky_fibers: int
 ) -> Forecast:
     aligned = instrument.nominal()
     total = seconds * photon_rates(star if sky is None else under_sky(star, sky), aligned)

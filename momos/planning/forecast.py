@@ -16,6 +16,11 @@ from momos.units import FWHM_PER_SIGMA, HC
 _RESOLVING_POWERS = np.geomspace(1, 1000, 200)
 _TRIAL_PIXELS = 16
 _SPREAD_NODES = 6
+_ROUNDS, _STEPS = 2, 30
+# S/N goes as the brightness or as its root, and steps of this power converge for both.
+_STEP_POWER = 4 / 3
+#: The band is where the filters pass this share of their best.
+_IN_BAND = 0.5
 
 
 def edge_wavelengths(instrument: Instrument) -> np.ndarray:
@@ -109,9 +114,6 @@ def _crossing(bleed: np.ndarray, limit: float) -> float:
     return float(np.interp(-np.log(limit), falling, _RESOLVING_POWERS, right=np.inf))
 
 
-_ROUNDS, _STEPS = 2, 30
-
-
 @dataclass(frozen=True)
 class Forecast:
     """An exposure's mean photons, shaped (order, pixel), and the noise that they bring.
@@ -149,7 +151,7 @@ class Forecast:
                 found = self.median_snr(scale * self.star / np.sqrt(dark + scale * slope))
                 if not found > 0:
                     return np.nan
-                scale *= (snr / found) ** (4 / 3)
+                scale *= (snr / found) ** _STEP_POWER
         return scale
 
     def merged(self, snr: np.ndarray) -> np.ndarray:
@@ -174,7 +176,7 @@ class Forecast:
     @cached_property
     def _in_band(self) -> np.ndarray:
         passed = filters.transmission(self.instrument, self.instrument.wavelength.to_value("nm"))
-        return self.leading() & (passed >= passed.max() / 2)
+        return self.leading() & (passed >= _IN_BAND * passed.max())
 
     def _sorted_variance(self, counts: np.ndarray) -> np.ndarray:
         """Return the Cramér–Rao bound, raised by the share of photons lost to dead time."""

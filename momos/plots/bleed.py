@@ -18,7 +18,7 @@ from momos.response.sorting import LEAST_VARIANCE
 
 
 def draw(figure: Figure, photons: Photons, view: View) -> str:
-    """Draw the counts between the boundaries beside the sorted counts, and how each errs."""
+    """Draw the counts between the boundaries beside the sorted counts, how each errs, and S/N."""
     calibration, fiber = photons.calibration, view.fiber
     if calibration is None:
         raise MomosError("The bleed figure needs the orders' boundaries. Give a `calibration`.")
@@ -33,22 +33,27 @@ def draw(figure: Figure, photons: Photons, view: View) -> str:
     before = _between_boundaries(photons, calibration, fiber, result.exptime)
     reference = after[0] if truth is None else truth.counts[fiber]
 
-    figure.set_size_inches(style.WIDTH, 5.2)
-    left, right = figure.subplots(2, 2, sharex=True, sharey="row", height_ratios=(3, 1.6)).T
+    figure.set_size_inches(style.WIDTH, 6.6)
+    left, right = figure.subplots(3, 2, sharex=True, sharey="row", height_ratios=(3, 1.6, 1.6)).T
     # The uncorrected side comes last, so that its ghosts set the scales.
     sides = ((right, "Corrected", after), (left, "Between the boundaries", before))
-    for (top, bottom), title, (counts, error) in sides:
+    for (top, middle, bottom), title, (counts, error) in sides:
         orders.draw(top, counts, error, fit=top is left[0])
         if truth is not None:
             orders.draw_truth(top, truth.wave[fiber], reference)
         if counts is reference:
-            style.say(bottom, "No truth to compare with")
+            style.say(middle, "No truth to compare with")
         else:
-            orders.draw_pulls(bottom, (counts - reference) / error)
+            orders.draw_pulls(middle, (counts - reference) / error)
+        # Light that has bled in or out is noise, not signal.
+        snr = after[0] / np.hypot(error, counts - after[0])
+        orders.draw_snr(bottom, snr, np.sqrt(reference.clip(0)))
         orders.label(top, bottom)
         top.set_title(title, fontsize="medium")
     left[0].set_ylabel("Photons in a pixel")
     left[1].set_ylabel("Excess (σ)" if truth is None else "Residual (σ)")
+    left[2].set_ylabel("S/N in a pixel")
+    style.legend(right[2], loc="lower right")
     if truth is not None:
         style.legend(right[0])
     return "bleed between orders, before and after correction"

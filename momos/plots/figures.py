@@ -7,11 +7,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import astropy.units as u
+import numpy as np
 from matplotlib.figure import Figure
 
+from momos.calibration.calibration import CalibrationLike
 from momos.errors import MomosError
+from momos.instrument import InstrumentLike
 from momos.plots import bleed, lines, maps, optics, phases, pixels, response, series, spectra, style
 from momos.plots.subjects import Subject, View, read_subject
+from momos.simulation.truth import Truth
 from momos.spectra.extraction import check_fiber
 from momos.storage.atomic import PathLike, atomic_output, check_output
 
@@ -64,17 +68,17 @@ KINDS = {
 
 
 def plot(
-    source: Any,
+    source: object,
     *,
     kind: str | None = None,
     fiber: int = 0,
     pixel: int | None = None,
     order: int | None = None,
     band: u.Quantity | None = None,
-    truth: Any = None,
-    calibration: Any = None,
-    instrument: Any = None,
-    resids: Any = None,
+    truth: Truth | PathLike | None = None,
+    calibration: CalibrationLike | None = None,
+    instrument: InstrumentLike | None = None,
+    resids: PathLike | np.ndarray | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     show: bool = False,
@@ -122,6 +126,12 @@ def plot(
     Returns
     -------
     `~matplotlib.figure.Figure`
+
+    Examples
+    --------
+    >>> import momos
+    >>> momos.plots.plot("off-blaze", output="blaze.png").get_suptitle()
+    'off-blaze: blaze of each order across the array'
     """
     view = View(fiber, pixel, order, band, truth, calibration, instrument, resids)
     subject = read_subject(source, view)

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from momos.calibration import verdict
 from momos.calibration.calibration import Calibration
@@ -14,6 +15,8 @@ from momos.quality import Quality
 
 # Per cent. Less bleed than this is drawn as this.
 _LEAST_BLEED = 1e-4
+# Bleed that reaches this many times its median gets a logarithmic scale.
+_WIDE_RANGE = 10
 
 
 def draw(figure: Figure, calibration: Calibration, view: View) -> str:
@@ -25,7 +28,7 @@ def draw(figure: Figure, calibration: Calibration, view: View) -> str:
     label = (
         f"$R_\\mathrm{{MKID}}$ at {instrument.detector.reference_wavelength.to_value('nm'):g} nm"
     )
-    _map(top, instrument.orders, power, label, Normalize(*style.span(power, 0.002)))
+    _map(top, instrument.orders, power, label, Normalize(*style.span(power, style.OUTLYING)))
     bleed = (100 * verdict.bleed(calibration, fiber)).clip(_LEAST_BLEED)
     _map(second, instrument.orders, bleed, "Bleed (%)", _bleed_scale(bleed))
     _goodness_panel(third, calibration.msf.goodness[fiber], calibration.quality[fiber])
@@ -34,27 +37,19 @@ def draw(figure: Figure, calibration: Calibration, view: View) -> str:
     return "resolution, bleed and flags (grey is flagged)"
 
 
-def _map(
-    axes: Axes,
-    orders: np.ndarray,
-    values: np.ndarray,
-    label: str,
-    norm: Normalize,
-) -> None:
+def _map(axes: Axes, orders: np.ndarray, values: np.ndarray, label: str, norm: Normalize) -> None:
     extent = (0, values.shape[1], orders[0] - 0.5, orders[-1] + 0.5)
     style.image(axes, values, extent, label, norm)
-    style.order_axis(axes, orders)
+    axes.set(ylabel="Order", ylim=extent[2:])
+    axes.yaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
     if np.isnan(values).all():
         style.say(axes, ALL_FLAGGED)
 
 
 def _bleed_scale(bleed: np.ndarray) -> Normalize:
-    low, high = style.span(bleed, 0.002)
-    return (
-        LogNorm(low, high)
-        if high > 10 * style.span(bleed, 0.5)[0] > 10 * low > 0
-        else Normalize(0, high)
-    )
+    low, high = style.span(bleed, style.OUTLYING)
+    median = style.span(bleed, 0.5)[0]
+    return LogNorm(low, high) if high / _WIDE_RANGE > median > low > 0 else Normalize(0, high)
 
 
 def _goodness_panel(axes: Axes, goodness: np.ndarray, quality: np.ndarray) -> None:

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # Per cent. Less bleed than this is drawn as this.
 _LEAST_BLEED = 1e-10
+# Bleed that falls this many times under the limit gets a logarithmic scale.
+_WIDE_RANGE = 20
 
 
 def draw_blaze(figure: Figure, instrument: Instrument, view: View) -> str:
@@ -34,7 +36,7 @@ def draw_design(figure: Figure, design: "Design", view: View) -> str:
     _order_curves(axes[1], wavelength, bleed.clip(_LEAST_BLEED))
     limit = 100 * design.bleed_limit
     axes[1].axhline(limit, color="k", ls="--", lw=0.8, label=f"Limit, {limit:g}%")
-    axes[1].set(ylabel="Bleed (%)", yscale="log" if bleed.min() < limit / 20 else "linear")
+    axes[1].set(ylabel="Bleed (%)", yscale="log" if bleed.min() < limit / _WIDE_RANGE else "linear")
     style.legend(axes[1], loc="lower left")
     if design.snr is not None:
         _order_curves(axes[2], wavelength, np.reshape(design.samples["snr"], shape))

@@ -44,11 +44,12 @@ def draw_calibration(figure: Figure, calibration: Calibration, view: View) -> st
     return "the flat's phases, as measured and as fitted"
 
 
-def filled_bins(counts: np.ndarray, share: float = 0.002) -> slice:
-    """Return the bins of a histogram that hold all but a share at each end, with a margin."""
+def filled_bins(counts: np.ndarray) -> slice:
+    """Return the bins of a histogram that hold all but its outliers, with a margin."""
     if not counts.any():
         return slice(0, len(counts))
-    first, last = np.searchsorted(np.cumsum(counts) / counts.sum(), [share, 1 - share])
+    shares = [style.OUTLYING, 1 - style.OUTLYING]
+    first, last = np.searchsorted(np.cumsum(counts) / counts.sum(), shares)
     margin = 2 + (last - first) // 10
     return slice(int(max(first - margin, 0)), int(min(last + 1 + margin, len(counts))))
 
@@ -65,7 +66,7 @@ def _counts_image(axes: Axes, counts: np.ndarray, edges: np.ndarray) -> None:
     firsts = np.arange(0, len(counts), group)
     known = np.add.reduceat(np.isfinite(counts[:, :1]).astype(int), firsts)
     mean = np.add.reduceat(np.nan_to_num(counts), firsts) / np.where(known, known, np.nan)
-    top = style.span(mean[mean > 0], 0.002)[1]
+    top = style.span(mean[mean > 0], style.OUTLYING)[1]
     extent = (0, group * len(firsts), edges[0], edges[-1])
     style.image(axes, mean.T, extent, "Photons in a bin", PowerNorm(0.5, 0, top), "magma")
     axes.set_xlim(0, len(counts))

@@ -1,6 +1,6 @@
 """Spectra against time: the dynamic spectrum and the light curve."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,6 +11,9 @@ from momos.plots import style
 from momos.plots.spectra import ALL_FLAGGED
 from momos.plots.subjects import View
 from momos.timing.series import Series
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
 
 #: Bins are joined beyond these, so that each one shows.
 _MOST_COLUMNS, _MOST_ROWS, _MOST_POINTS = 500, 150, 2000
@@ -28,11 +31,11 @@ def draw_dynamic(figure: Figure, series: Series, view: View) -> str:
     times, group = series.time_edges.to_value("s"), -(-len(series) // _MOST_COLUMNS)
     rate, photons = _rate_image(series, view.fiber, usable, (low, high), group)
     extent = (times[0], times[0] + len(rate) * group * (times[1] - times[0]), low, high)
-    scale = PowerNorm(0.5, 0, style.span(rate[rate > 0], 0.001)[1])
+    scale = PowerNorm(0.5, 0, style.span(rate[rate > 0], style.OUTLYING)[1])
     style.image(top, rate.T.clip(0), extent, "Rate (photons/s/nm)", scale, "magma")
     mean = np.nansum(rate, axis=0) / np.isfinite(rate).sum(axis=0).clip(1)
     relative = rate / np.where((photons >= _LEAST_PHOTONS * len(rate)) & (mean > 0), mean, np.nan)
-    linear = Normalize(*style.span(relative, 0.002))
+    linear = Normalize(*style.span(relative, style.OUTLYING))
     style.image(middle, relative.T, extent, "Rate over its mean", linear)
     for axes in (top, middle):
         axes.set_ylabel("Vacuum wavelength (nm)")
@@ -48,7 +51,7 @@ def draw_light_curve(figure: Figure, series: Series, view: View) -> str:
     return f"light curve{_band_name(view)}, ±1σ"
 
 
-def draw_table(figure: Figure, table: Any, view: View) -> str:
+def draw_table(figure: Figure, table: "QTable", view: View) -> str:
     """Draw a table that `momos.light_curve` made."""
     _curve_panel(style.panels(figure, 3.0)[0], table)
     return "light curve, ±1σ"
@@ -64,7 +67,7 @@ def _band_panel(axes: Axes, series: Series, view: View) -> None:
     axes.set_xlim(series.time_edges[[0, -1]].to_value("s"))
 
 
-def _curve_panel(axes: Axes, table: Any) -> None:
+def _curve_panel(axes: Axes, table: "QTable") -> None:
     time, exposure = (table[name].to_value("s") for name in ("time", "exposure"))
     group = max(-(-len(time) // _MOST_POINTS), 1)
     seconds = _join(exposure, group)

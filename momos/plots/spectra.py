@@ -1,6 +1,6 @@
 """Spectra with their error bands: by order, merged, and over the truth."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
@@ -15,9 +15,17 @@ from momos.simulation.truth import Truth
 from momos.spectra.extraction import COUNT_UNIT, FLUX_UNIT, RATE_UNIT, Extraction
 from momos.spectra.merging import Merged
 
+if TYPE_CHECKING:
+    from specutils import Spectrum
+
 ALL_FLAGGED = "Every sample here is flagged"
 #: Residuals past this many σ are drawn large, or a ghost would be lost among thousands.
 _OUTLIER = 5
+_CROWDED = 300
+#: A sample sets the scale if its error is within this many medians, or its S/N is over this.
+_USUAL_ERRORS, _CLEAR_SNR = 3, 5
+#: The scale turns logarithmic if a line is this many times the level that most samples are under.
+_TOWERING, _MOST = 4, 0.9
 _LABELS = {
     u.Unit(COUNT_UNIT): "Photons in a pixel",
     u.Unit(RATE_UNIT): "Flat-divided rate (photons/s)",
@@ -46,13 +54,15 @@ class Orders:
         if fit:
             _fit_height(axes, value, error)
 
-    def draw_truth(self, axes: Axes, wavelength: np.ndarray, counts: np.ndarray) -> None:
+    def draw_truth(
+        self, axes: Axes, wavelength: np.ndarray, counts: np.ndarray, label: str = "Truth"
+    ) -> None:
         """Draw the truth as a thin black line."""
         for index, shown in self._rows():
             (line,) = axes.plot(
                 wavelength[index, shown], counts[index, shown], "k", lw=0.5, gid="truth"
             )
-        line.set_label("Truth")
+        line.set_label(label)
 
     def draw_pulls(self, axes: Axes, pulls: np.ndarray) -> None:
         """Draw differences in units of their errors, over a band of ±1."""
@@ -60,15 +70,21 @@ class Orders:
         axes.axhspan(-1, 1, color=style.PALE, lw=0)
         for index, shown in self._rows():
             x, y = self.wavelength[index, shown], pulls[index, shown]
-            area = np.where(np.abs(y) > _OUTLIER, 14, 1 if len(x) > 300 else 7)
+            area = np.where(np.abs(y) > _OUTLIER, 14, 1 if len(x) > _CROWDED else 7)
             axes.scatter(x, y, area, style.order_color(index), linewidths=0)
         low, high = style.span(pulls)
-        axes.set_ylim(min(-5, 1.1 * low), max(5, 1.1 * high))
+        axes.set_ylim(min(-_OUTLIER, 1.1 * low), max(_OUTLIER, 1.1 * high))
+
+    def draw_snr(self, axes: Axes, snr: np.ndarray, ideal: np.ndarray) -> None:
+        """Draw the S/N, and in black what it would be if the orders did not overlap."""
+        self.draw(axes, snr, np.zeros(snr.shape), fit=False)
+        self.draw_truth(axes, self.wavelength, np.where(self.usable, ideal, np.nan), "No overlap")
 
     def label(self, top: Axes, bottom: Axes, medium: str = "vacuum") -> None:
         """Put wavelengths under the panels, and the orders' numbers over them."""
         visible = self.usable if self.usable.sum() > 1 else self.shown
-        style.wavelength_axis(bottom, self.wavelength[visible], medium)
+        bottom.set_xlabel(f"{medium.capitalize()} wavelength (nm)")
+        bottom.set_xlim(style.span(self.wavelength[visible]))
         middles = np.full(len(self.orders), np.nan)
         for index in np.flatnonzero(visible.any(axis=1)):
             middles[index] = np.median(self.wavelength[index, visible[index]])
@@ -106,7 +122,7 @@ def draw_merged(figure: Figure, spectrum: Extracted, view: View) -> str:
     return "merged spectrum, ±1σ"
 
 
-def draw_single(figure: Figure, spectrum: Any, view: View) -> str:
+def draw_single(figure: Figure, spectrum: "Spectrum", view: View) -> str:
     """Draw one specutils spectrum."""
     from astropy.nddata import StdDevUncertainty
 
@@ -194,17 +210,17 @@ def _fit_height(axes: Axes, value: np.ndarray, error: np.ndarray) -> None:
         style.say(axes, ALL_FLAGGED)
         return
     value, error = value[known], error[known]
-    telling = (error <= 3 * np.median(error)) | (value > 5 * error)
+    telling = (error <= _USUAL_ERRORS * np.median(error)) | (value > _CLEAR_SNR * error)
     low, high = style.span(np.r_[(value - error)[telling], (value + error)[telling]])
     low = 0 if 0 < low < high / 2 else low
     # Bright lines would flatten the continuum.
-    usual = max(np.quantile((value + 2 * error)[telling], 0.9), -low, 1e-4 * high)
-    compress = high > 4 * usual
+    usual = max(np.quantile((value + 2 * error)[telling], _MOST), -low, 1e-4 * high)
+    compress = high > _TOWERING * usual
     margin = 0.03 * ((usual if compress else high) - low)
     axes.set_ylim(low - margin, high + 2 * margin)
     if compress:
         style.compress_above(axes, usual)
 
 
-def _flux_label(unit: Any) -> str:
+def _flux_label(unit: str | u.UnitBase) -> str:
     return _LABELS.get(u.Unit(unit), f"Flux ({unit})")

@@ -10,17 +10,13 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 # The colour-blind-safe palette of Okabe and Ito, less the yellow that white paper swallows.
-BLUE, ORANGE, GREEN, PINK, SKY, RED = _PALETTE = (
-    "#0072B2",
-    "#E69F00",
-    "#009E73",
-    "#CC79A7",
-    "#56B4E9",
-    "#D55E00",
-)
+BLUE, SKY, RED = "#0072B2", "#56B4E9", "#D55E00"
+_PALETTE = (BLUE, "#E69F00", "#009E73", "#CC79A7", SKY, RED)
 GREY, PALE = "0.45", "0.85"
 WIDTH = 10.0
 PHASE_LABEL = "Phase (the table's unit)"
+#: The share of the values at each end that a scale leaves out.
+OUTLYING = 0.002
 _MOST_ORDER_LABELS = 22
 
 
@@ -68,19 +64,6 @@ def label_orders(axes: Axes, orders: np.ndarray, positions: np.ndarray) -> None:
     )
     for index, label in zip(shown, top.get_xticklabels(), strict=True):
         label.set(color=order_color(index), fontweight="bold")
-
-
-def wavelength_axis(axes: Axes, wavelength: np.ndarray, medium: str = "vacuum") -> None:
-    """Span and label the horizontal axis."""
-    axes.set_xlabel(f"{medium.capitalize()} wavelength (nm)")
-    axes.set_xlim(np.min(wavelength), np.max(wavelength))
-
-
-def order_axis(axes: Axes, orders: np.ndarray) -> None:
-    """Put whole orders up the side of a map."""
-    axes.set_ylabel("Order")
-    axes.set_ylim(orders[0] - 0.5, orders[-1] + 0.5)
-    axes.yaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
 
 
 def image(

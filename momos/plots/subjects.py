@@ -1,14 +1,18 @@
 """Reading what is to be drawn, and choosing the part of it to show."""
 
+from __future__ import annotations
+
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
+import astropy.units as u
 import numpy as np
 
-from momos.calibration.calibration import Calibration, as_calibration
+from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
 from momos.calibration.flat.fit import choose_grid
 from momos.errors import MomosError
 from momos.events.exposure import Exposure, open_exposure
@@ -16,15 +20,19 @@ from momos.events.grid import HeightGrid
 from momos.events.histograms import Histograms, histogram
 from momos.events.pixels import pixel_map
 from momos.events.streaming import sample_heights
-from momos.instrument.instrument import PRESETS, Instrument
+from momos.instrument.instrument import PRESETS, Instrument, InstrumentLike
 from momos.simulation.truth import Truth, read_truth
 from momos.spectra import files
 from momos.spectra.extraction import Extraction
 from momos.spectra.merging import Merged, merge
+from momos.storage.atomic import PathLike
 from momos.storage.fits import open_fits
 from momos.storage.formats import file_type, read_plain_table
 from momos.timing.series import Series
 from momos.units import interval
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
 
 
 @dataclass(frozen=True)
@@ -34,11 +42,11 @@ class View:
     fiber: int = 0
     pixel: int | None = None
     order: int | None = None
-    band: Any = None
-    truth: Any = None
-    calibration: Any = None
-    instrument: Any = None
-    resids: Any = None
+    band: u.Quantity | None = None
+    truth: Truth | Exposure | PathLike | None = None
+    calibration: CalibrationLike | None = None
+    instrument: InstrumentLike | None = None
+    resids: PathLike | np.ndarray | None = None
 
     @property
     def band_nm(self) -> tuple[float, float]:
@@ -84,7 +92,7 @@ class View:
         return truth
 
 
-def _check_whole(name: str, value: Any, first: int, last: int) -> int:
+def _check_whole(name: str, value: object, first: int, last: int) -> int:
     if (
         isinstance(value, bool)
         or not isinstance(value, Integral)
@@ -121,7 +129,7 @@ class Photons:
     exposure: Exposure
     instrument: Instrument
     calibration: Calibration | None
-    resids: Any
+    resids: PathLike | np.ndarray | None
 
     def count(self, *, reject_bursts: bool = False) -> tuple[HeightGrid, Histograms]:
         """Histogram every pixel, in the calibration's bins if there is one."""
@@ -158,12 +166,12 @@ class Extracted:
         return files.read_merged(self.path, fiber)
 
 
-def read_subject(source: Any, view: View) -> Subject:
+def read_subject(source: object, view: View) -> Subject:
     """Read a file, a preset or one of the objects of momos."""
-    if hasattr(source, "paths") or type(source) in (list, tuple):
-        if type(source) in (list, tuple) and len(source) == 1:
-            return read_subject(source[0], view)
-        return _photons(source, view)
+    if isinstance(source, Sequence) and type(source) in (list, tuple):  # Spectra are a list too.
+        return read_subject(source[0], view) if len(source) == 1 else _photons(source, view)
+    if hasattr(source, "paths"):
+        return _photons(source.paths, view)
     if isinstance(source, str) and source.lower() in PRESETS:
         return _from_object(Instrument.load(source))
     if isinstance(source, str | os.PathLike):
@@ -171,7 +179,7 @@ def read_subject(source: Any, view: View) -> Subject:
     return _from_object(source)
 
 
-def _photons(source: Any, view: View) -> Subject:
+def _photons(source: PathLike | Sequence[PathLike], view: View) -> Subject:
     exposure = open_exposure(source)
     calibration = None if view.calibration is None else as_calibration(view.calibration)
     if calibration is None:
@@ -204,7 +212,7 @@ def _from_file(path: Path, view: View) -> Subject:
     )
 
 
-def _from_plain_table(table: Any, path: Path) -> Subject:
+def _from_plain_table(table: QTable, path: Path) -> Subject:
     if "flux" not in table.colnames:
         return _from_object(table)
     from specutils import Spectrum
@@ -214,7 +222,7 @@ def _from_plain_table(table: Any, path: Path) -> Subject:
     return _from_object(spectrum)
 
 
-def _from_fits(path: Path) -> tuple[str, Any]:
+def _from_fits(path: Path) -> tuple[str, Calibration | Series | Extracted]:
     with open_fits(path) as hdus:
         sort = hdus[0].header["MOMOSFMT"]
     if sort == "calibration":
@@ -224,7 +232,7 @@ def _from_fits(path: Path) -> tuple[str, Any]:
     return sort, Extracted(files.read_extraction(path), path)
 
 
-def _from_object(source: Any) -> Subject:
+def _from_object(source: object) -> Subject:
     if isinstance(source, Instrument):
         return Subject("instrument", source, source.name)
     if isinstance(source, Calibration):
@@ -234,7 +242,7 @@ def _from_object(source: Any) -> Subject:
     return _from_slow_object(source)
 
 
-def _from_slow_object(source: Any) -> Subject:
+def _from_slow_object(source: object) -> Subject:
     """Recognise the classes that take seconds to import."""
     from astropy.table import QTable
 

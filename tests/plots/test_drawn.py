@@ -129,6 +129,16 @@ def test_ghosts_show_before_the_correction_and_not_after(night):
     assert after < 5
 
 
+def test_the_bleed_figures_snr_is_that_of_the_spectrum(night):
+    panels = plot(night.star, kind="bleed", calibration=night.calibration, order=7).axes[4:6]
+    (before, _), (snr, ideal) = ([line.get_ydata() for line in axes.lines] for axes in panels)
+    assert np.nanmean(before) < np.nanmean(ideal)
+    usable, spectra = np.isfinite(snr), night.spectra
+    assert usable.mean() > 0.9
+    np.testing.assert_allclose(snr[usable], (spectra.counts / spectra.error)[0, 2, usable], 1e-6)
+    np.testing.assert_allclose(ideal[usable] ** 2, night.star.truth.counts[0, 2, usable])
+
+
 def test_a_flare_shows_at_its_time_and_height(night, drawn):
     figure = plot(night.folder / "series.fits", fiber=1, band=[500, 700] * u.nm)
     time, rate = drawn(figure, "light-curve").get_data()

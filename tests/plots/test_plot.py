@@ -59,7 +59,7 @@ def test_a_foreign_table_needs_its_instrument_and_resids(night, tmp_path):
         ("calibration", {"pixel": 1.5}, "whole number"),
         ("spectra", {"order": 4}, "from 5 to 9"),
         ("spectra", {"band": [1, 2] * u.um}, "too little to draw"),
-        ("star", {"kind": "bleed"}, "Give a --calibration"),
+        ("star", {"kind": "bleed"}, "Give a `calibration`"),
         ("instrument", {"output": "figure.doc"}, r"\.png, \.pdf"),
         ("folder", {}, "There is no file"),
     ],
