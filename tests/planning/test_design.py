@@ -60,6 +60,21 @@ def test_a_sky_fiber_doubles_the_variance_of_a_faint_star():
     assert known.median_snr / measured.median_snr == pytest.approx(np.sqrt(2), rel=0.01)
 
 
+def test_four_sky_fibers_add_a_quarter_of_the_variance():
+    options = {"source": sources.blackbody(magnitude=27), "exptime": 1 * u.h, "sky": True}
+    five = SMALL.replace({"spectrograph.fibers": 5})
+    known, measured = (design(five, sky_fibers=n, **options).median_snr for n in (0, 4))
+    assert known / measured == pytest.approx(np.sqrt(1.25), rel=0.01)
+
+
+def test_only_the_photons_that_dead_time_spares_make_the_snr():
+    slow = SMALL.replace({"spectrograph.orders": [6, 6], "detector.dead_time": "1 ms"})
+    samples = design(slow, source=sources.blackbody(magnitude=9), exptime=1 * u.s).samples
+    arrived = samples["counts"].value
+    assert arrived.max() > 500
+    np.testing.assert_allclose(samples["snr"] ** 2, arrived / (1 + arrived / 1000), rtol=1e-3)
+
+
 def test_a_star_too_bright_to_count_is_warned_of():
     with pytest.warns(MomosWarning, match="too bright"):
         design(SMALL, source=sources.blackbody(magnitude=5))

@@ -56,13 +56,13 @@ def planck(kelvin, radius):
     return flux.to_value("erg / (s cm2 AA)", u.spectral_density(fine)).mean(axis=0)
 
 
-def expose(folder, seed):
+def expose(folder, seed, instrument=HARSH):
     """The red star and then the blue one, as two tables of one exposure."""
     halves = []
     for index, colour in enumerate((RED, BLUE)):
-        path, light = folder / f"{seed}-{index}.h5", [star(*colour), "sky"]
+        path, light = folder / f"{seed}-{index}.h5", [star(*colour), "sky"][: instrument.shape[0]]
         halves.append(
-            momos.simulate(light, path, instrument=HARSH, exptime=HALF, sky=True, seed=seed)
+            momos.simulate(light, path, instrument=instrument, exptime=HALF, sky=True, seed=seed)
         )
         with h5py.File(path, "r+") as file:
             file["photons/photontable"].attrs["UNIXSTR"] = 1.7e9 + index * HALF.value
@@ -215,6 +215,20 @@ def test_series_follows_the_colour(scene, series, usable, half):
     assert scatter_over_error(counts, error, usable & (truth > 25)) == pytest.approx(1, abs=0.05)
 
 
+def test_errors_of_single_time_bins_hold_beside_a_brighter_order(scene, series, usable):
+    counts, error = stack(series, "counts"), stack(series, "error")
+    share = stack(series, "exposure") / HALF.value
+    expected = share[..., None, None, None] * np.repeat(scene.halves, 30, axis=0)
+    squares, variance = (np.sum(each**2, axis=(0, 1)) for each in (counts - expected, error))
+    padded = np.pad(scene.counts, [(0, 0), (1, 1), (0, 0)])
+    outshone = padded[:, 2:] + padded[:, :-2] > 4 * scene.counts
+    faint, rest = (squares[k].sum() / variance[k].sum() for k in usable & [outshone, ~outshone])
+    assert faint == pytest.approx(1, abs=0.05)
+    # Dead time evens out a pixel's counts from bin to bin. The errors, which must also serve for
+    # sums of bins, take no credit for that.
+    assert 0.85 < rest < 1.03
+
+
 def check_light_curves(scene, curves, chosen):
     rate, error = (
         np.array([each[name].value for each in curves]) for name in ("rate", "rate_error")
@@ -273,6 +287,22 @@ def test_listed_photons_have_the_odds_that_the_truth_gives_them(scene):
     assert np.abs(miss).max() < 0.05 * u.nm
 
 
+def test_time_bins_undo_a_bleed_that_goes_one_way(tmp_path):
+    bench = QUIET.replace(
+        {"faults.tail_fraction": 0.3, "spectrograph.fibers": 1, "faults.shift": 0}
+    )
+    flat, lamp = (
+        momos.simulate(light, tmp_path / f"{light}.h5", instrument=bench, exptime=10 * u.s)
+        for light in ("flat", "lamp")
+    )
+    calibration, halves = momos.calibrate(flat, lamp), expose(tmp_path, 0, bench)
+    in_series = momos.extract_series(halves, calibration, time_bin=HALF)[1]
+    alone = momos.extract(halves[1], calibration)
+    usable = (in_series.quality == 0) & (alone.quality == 0)
+    sums = [order_sums(each.counts.value, usable) for each in (in_series, alone)]
+    np.testing.assert_allclose(*sums, rtol=0.015)
+
+
 @pytest.fixture(scope="module")
 def curved(tmp_path_factory):
     """The same detector with a curved phase law, which gives each order's peak its own width."""
@@ -287,11 +317,12 @@ def curved(tmp_path_factory):
 
 
 def test_boundaries_lie_equally_many_sigma_from_both_peaks(curved):
-    target, calibration = curved
-    center, sigma = target.truth.center[0], target.truth.sigma[0]
-    between = fits.getdata(calibration, "BOUNDARIES")[0, 1:-1]
+    names = "CENTER", "SIGMA", "BOUNDARIES"
+    center, sigma, boundaries = (fits.getdata(curved[1], name)[0] for name in names)
+    assert np.nanmedian(sigma[-1] / sigma[0]) < 0.8
+    between = boundaries[1:-1]
     from_lower, from_upper = ((between - center[s]) / sigma[s] for s in np.s_[:-1, 1:])
-    assert np.mean(from_lower + from_upper) == pytest.approx(0, abs=0.15)
+    assert np.nanmean(from_lower + from_upper) == pytest.approx(0, abs=0.03)
 
 
 @pytest.mark.xfail(reason="A curved law skews the peaks, and the fitted ones have no such skew.")

@@ -114,7 +114,7 @@ def test_design_predicts_the_snr_of_a_reduction(observatory):
     for order in range(5):
         bright = (predicted[0, order] > 5) & (spectra.quality[0, order] == 0)
         ratio = found[0, order][bright].mean() / predicted[0, order][bright].mean()
-        assert ratio == pytest.approx(1, abs=0.05)
+        assert ratio == pytest.approx(1, abs=0.02)
     merged = extract_region(spectra.merge(), SpectralRegion(392 * u.nm, 773 * u.nm))
     median = np.nanmedian(merged.flux.value / merged.uncertainty.array)
-    assert median == pytest.approx(forecast.median_snr, rel=0.05)
+    assert median == pytest.approx(forecast.median_snr, rel=0.02)
