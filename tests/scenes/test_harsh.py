@@ -301,6 +301,10 @@ def test_time_bins_undo_a_bleed_that_goes_one_way(tmp_path):
     usable = (in_series.quality == 0) & (alone.quality == 0)
     sums = [order_sums(each.counts.value, usable) for each in (in_series, alone)]
     np.testing.assert_allclose(*sums, rtol=0.015)
+    band = [690, 770] * u.nm
+    curve = momos.light_curve(halves, calibration, time_bin=HALF, band=band)
+    chosen = usable & (alone.wavelength >= band[0]) & (alone.wavelength < band[1])
+    assert u.isclose(curve["rate"][1], alone.counts[chosen].sum() / HALF, rtol=0.01)
 
 
 @pytest.fixture(scope="module")
