@@ -99,6 +99,20 @@ def calibrate(
     ------
     CalibrationError
         If the exposures give no calibration that can be trusted; the message names the cause.
+
+    References
+    ----------
+    Kim, Bailey, López, Clay and Mazin (see :doc:`/credits`); :doc:`/method` and
+    :doc:`/wavelengths` give the equations, and the departures from the paper.
+
+    Examples
+    --------
+    With the files of ``momos demo``:
+
+    >>> import momos
+    >>> calibration = momos.calibrate("momos-demo/flat.h5", "momos-demo/lamp.h5", output="cal.fits")
+    >>> calibration.wavelength[0, :, 1024].round()
+    <Quantity [727., 606., 519., 454., 404.] nm>
     """
     workers = Workers(threads, scheduler, progress)
     limit = (

@@ -200,3 +200,38 @@ def _widened(criterion: Criterion, calibration: Calibration) -> Criterion:
     step = np.diff(np.log(instrument.wavelength[0].value)).mean()
     sigma = max(1 / (instrument.spectrograph.resolving_power * FWHM_PER_SIGMA * step), 1)
     return replace(criterion, caution=sigma * criterion.caution, fail=sigma * criterion.fail)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A calibration's grade, as a sentence too, with its reasons and each fiber's findings."""
+
+    grade: Grade
+    headline: str
+    reasons: list[str]
+    findings: list[list[Finding]]
+
+
+def judge(calibration: Calibration) -> Verdict:
+    """Give a calibration its worst fiber's grade, and caution at best if it was warned of."""
+    findings = [examine(calibration, fiber) for fiber in range(len(calibration.quality))]
+    grades = [max(finding.grade for finding in own) for own in findings]
+    grade = max(*grades, Grade.CAUTION if calibration.notes else Grade.PASS)
+    reasons = [
+        f"Fiber {fiber}: {reason}" if len(findings) > 1 else reason
+        for fiber, own in enumerate(findings)
+        for reason in _reasons(own)
+    ]
+    reasons += [f"Warning when it was made: {note}" for note in calibration.notes]
+    headline = "Use this calibration with care" if grade else "Trust this calibration"
+    if failed := [str(fiber) for fiber, own in enumerate(grades) if own is Grade.FAIL]:
+        which = f"fiber{'s' * (len(failed) > 1)} {', '.join(failed)} of "
+        headline = f"Do not trust {which * (len(failed) < len(grades))}this calibration"
+    return Verdict(grade, headline, reasons, findings)
+
+
+def _reasons(findings: list[Finding]) -> list[str]:
+    if findings[0].value == 0:
+        return ["No sample is usable."]
+    worst_first = sorted(findings, key=lambda finding: -finding.grade)
+    return [finding.reason for finding in worst_first if finding.grade is not Grade.PASS]

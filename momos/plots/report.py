@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from momos.calibration import verdict
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
-from momos.calibration.verdict import Finding, Grade, examine
+from momos.calibration.verdict import Finding, Verdict, judge
 from momos.plots import lines, maps, phases, pixels, spectra
 from momos.plots.figures import make_figure
 from momos.plots.subjects import Subject, View
@@ -83,7 +83,7 @@ def _table(head: Sequence[str], rows: Iterable[Sequence[Element | str]]) -> Elem
 
 def _page(calibration: Calibration, name: str) -> Element:
     fibers = range(calibration.instrument.shape[0])
-    findings = [examine(calibration, fiber) for fiber in fibers]
+    judged = judge(calibration)
     title = f"Calibration report: {name}"
     head = _tag(
         "head",
@@ -95,8 +95,8 @@ def _page(calibration: Calibration, name: str) -> Element:
     body = _tag(
         "body",
         _tag("h1", title),
-        _verdict(findings, calibration.notes),
-        *_criteria(findings),
+        _verdict(judged),
+        *_criteria(judged.findings),
         *_flag_counts(calibration),
         *(_fiber_section(calibration, fiber) for fiber in fibers),
         *_origin(calibration),
@@ -104,37 +104,11 @@ def _page(calibration: Calibration, name: str) -> Element:
     return _tag("html", head, body, lang="en")
 
 
-def _verdict(findings: list[list[Finding]], notes: Sequence[str]) -> Element:
-    grades = [max(finding.grade for finding in fiber) for fiber in findings]
-    worst = max(*grades, Grade.CAUTION if notes else Grade.PASS)
-    reasons = [
-        f"Fiber {fiber}: {reason}" if len(findings) > 1 else reason
-        for fiber, own in enumerate(findings)
-        for reason in _reasons(own)
-    ]
-    reasons += [f"Warning when it was made: {note}" for note in notes]
-    reasons = reasons or ["It meets every criterion below, and was made with no warning."]
+def _verdict(judged: Verdict) -> Element:
+    reasons = judged.reasons or ["It meets every criterion below, and was made with no warning."]
     listed = _tag("ul", *(_tag("li", reason) for reason in reasons))
-    headline = _tag("h2", _headline(worst, grades))
-    return _tag("section", headline, listed, id="verdict", class_=worst.name.lower())
-
-
-def _reasons(findings: list[Finding]) -> list[str]:
-    if findings[0].value == 0:
-        return ["No sample is usable."]
-    worst_first = sorted(findings, key=lambda finding: -finding.grade)
-    return [finding.reason for finding in worst_first if finding.grade is not Grade.PASS]
-
-
-def _headline(worst: Grade, grades: list[Grade]) -> str:
-    failed = [str(fiber) for fiber, grade in enumerate(grades) if grade is Grade.FAIL]
-    if len(failed) == len(grades):
-        return "Do not trust this calibration"
-    if failed:
-        return (
-            f"Do not trust fiber{'s' * (len(failed) > 1)} {', '.join(failed)} of this calibration"
-        )
-    return "Use this calibration with care" if worst else "Trust this calibration"
+    headline = _tag("h2", judged.headline)
+    return _tag("section", headline, listed, id="verdict", class_=judged.grade.name.lower())
 
 
 def _criteria(findings: list[list[Finding]]) -> list[Element]:

@@ -59,6 +59,19 @@ def extract(
     -------
     Spectra
         A `~specutils.SpectrumList` of photon counts, with methods that merge and calibrate them.
+
+    References
+    ----------
+    Kim, Bailey, López, Clay and Mazin (see :doc:`/credits`), whose method is ``boundaries``;
+    :doc:`/method` gives the equations.
+
+    Examples
+    --------
+    With the files of ``momos demo``:
+
+    >>> import momos
+    >>> momos.extract("momos-demo/target.h5", "momos-demo/calibration.fits")
+    <Spectra: 1 x 5 orders of 2048 pixels, 600 s; as extracted>
     """
     from momos.spectra.spectra import Spectra
 
@@ -105,6 +118,16 @@ def extract_series(
     Returns
     -------
     Series
+
+    Examples
+    --------
+    With the files of ``momos demo``:
+
+    >>> import astropy.units as u
+    >>> import momos
+    >>> files = "momos-demo/target.h5", "momos-demo/calibration.fits"
+    >>> momos.extract_series(*files, time_bin=1 * u.min)
+    <Series: 10 bins of 60 s>
     """
     request = Request.open(
         targets,

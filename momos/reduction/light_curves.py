@@ -48,7 +48,7 @@ def light_curve(
     band : Quantity, optional
         The shortest and longest vacuum wavelengths; by default all. Flagged samples are left out.
     fiber : int
-        BinnedExposure from 0.
+        Counted from 0.
     time_range, reject_bursts, threads, progress : optional
         As in `momos.extract`.
 
@@ -57,6 +57,16 @@ def light_curve(
     `~astropy.table.QTable`
         Each bin's middle ``time`` from the exposure's start, its ``exposure``, ``counts``,
         ``error``, ``rate``, ``rate_error`` and ``quality``. The sky is not subtracted.
+
+    Examples
+    --------
+    With the files of ``momos demo``:
+
+    >>> import astropy.units as u
+    >>> import momos
+    >>> files = "momos-demo/target.h5", "momos-demo/calibration.fits"
+    >>> momos.light_curve(*files, time_bin=200 * u.s, band=[500, 600] * u.nm)["time"]
+    <Quantity [100., 300., 500.] s>
     """
     request = Request.open(
         targets,

@@ -45,6 +45,17 @@ def photon_list(
         In order of ``time``, with ``fiber``, ``pixel``, ``order``, the ``probability`` of that
         order given the photon's phase and the exposure's spectrum, its vacuum ``wavelength``, and
         ``quality`` bits. A phase that fits no order has order 0 and is flagged ``MISFIT``.
+
+    Examples
+    --------
+    With the files of ``momos demo``:
+
+    >>> import astropy.units as u
+    >>> import momos
+    >>> files = "momos-demo/target.h5", "momos-demo/calibration.fits"
+    >>> photons = momos.photon_list(*files, time_range=[0, 60] * u.s)
+    >>> print(f"{photons['probability'].mean():.1f}")
+    1.0
     """
     from astropy.table import QTable
 

@@ -144,6 +144,19 @@ def simulate(
     -----
     MomosWarning
         If a star is too bright for the detector.
+
+    References
+    ----------
+    Kim, Bailey, López, Clay and Mazin (see :doc:`/credits`).
+    :doc:`/simulation` gives the equations.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> import momos
+    >>> star = momos.sources.blackbody(4000 * u.K, magnitude=14)
+    >>> momos.simulate(star, "star.h5", exptime=5 * u.s, sky=True).truth.counts.shape
+    (1, 5, 2048)
     """
     workers = Workers(threads, scheduler, progress)
     files = {"source": source, "instrument": instrument, "light_curve": light_curve, "like": like}
