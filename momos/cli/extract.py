@@ -88,6 +88,13 @@ def extract(
     no_telluric: Annotated[
         bool, option("--no-telluric", None, "Do not divide out its telluric lines.", _STEPS)
     ] = False,
+    extinction: Annotated[
+        str | None,
+        option("--extinction", "FILE|mean", "Correct for the airmass with this curve.", _STEPS),
+    ] = None,
+    barycentric: Annotated[
+        bool, option("--barycentric", None, "Give wavelengths at the barycentre.", _STEPS)
+    ] = False,
     resolving_power: Annotated[
         float | None, option("--resolving-power", "R", "Rebin merged spectra to this.", _STEPS)
     ] = None,
@@ -108,10 +115,11 @@ def extract(
     A TABLE ends in .fits, .ecsv or .csv. A bare number is in the unit shown for its option; text
     such as '5 ms' works too.
     """
-    from momos.cli.products import Products
+    from momos.cli.descriptions import extraction_facts
     from momos.parallel.workers import Workers
+    from momos.reduction.products import Products
+    from momos.reduction.recipe import Recipe
     from momos.reduction.request import Request
-    from momos.reduction.steps import Steps
     from momos.spectra.merging import Rebinning
     from momos.storage.formats import check_suffix
 
@@ -122,6 +130,7 @@ def extract(
         raise MomosError("--series and --light-curve need the width of a bin. Add --time-bin.")
     units = given(wave_unit=wave_unit, flux_unit=flux_unit, medium=medium)
     steps = given(divide_flat=divide_flat, sky_fiber=sky_fiber, reference=reference, air=air)
+    steps |= given(extinction=extinction, barycentric=barycentric)
     rule = given(resolving_power=resolving_power, snr=snr)
     of_standard = given(standard=standard, standard_fiber=standard_fiber, no_telluric=no_telluric)
     only_with("-o or --merged", output or merged, **steps, **rule)
@@ -137,7 +146,7 @@ def extract(
         reference=reference,
     )
     star = parse_steady_source(reference, **units) if reference else None
-    inputs = [*targets, calibration, *(standard or []), *(star.files if star else [])]
+    inputs = [*targets, calibration, extinction, *(standard or []), *(star.files if star else [])]
     check_outputs(outputs, overwrite, inputs)
     for path in (output, merged, series):
         check_suffix(path, "fits")
@@ -153,15 +162,16 @@ def extract(
         )
         products = Products(
             request,
-            Steps(
-                request,
+            Recipe(
                 divide_flat=divide_flat,
                 sky_fibers=sky_fiber or [],
-                sky_scales=sky_scale or [1.0],
-                standard=standard or [],
+                sky_scale=sky_scale or 1.0,
+                standard=standard,
                 standard_fiber=standard_fiber,
                 reference=star.make() if star else None,
                 telluric=not no_telluric,
+                extinction=extinction == "mean" or extinction or False,
+                barycentric=barycentric,
                 air=air,
             ),
             binning=Rebinning(**rule),
@@ -170,5 +180,6 @@ def extract(
             band=quantities(band, "nm"),
             overwrite=overwrite,
         )
-        written = products.write(output, merged, series, light_curve, photon_list)
+        written, spectra = products.write(output, merged, series, light_curve, photon_list)
+    written += [console.facts_text(extraction_facts(spectra))] if spectra else []
     console.say("\n".join(written), quiet=quiet)

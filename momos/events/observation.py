@@ -20,6 +20,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from momos.errors import MomosError, MomosWarning
+from momos.events.exposure import Exposure
+from momos.events.table import PhotonTable
 from momos.instrument import Instrument
 from momos.readers.coordinates import parse_coordinates
 from momos.storage.fits import header_text
@@ -33,6 +35,11 @@ UNIX_EPOCH_MJD = 40587
 SECONDS_PER_DAY = 86400
 #: Degrees. Pointings further apart than this are of different objects.
 SAME_PLACE = 1 / 60
+#: That of the horizon.
+MOST_AIRMASS = 40
+
+#: How PyTables and people write an attribute that is not set; "N." is a pickled None.
+_UNSET = ("", "n.", "none", "nan")
 
 Cards = dict[str, tuple[str | float, str]]
 
@@ -64,8 +71,8 @@ class Site(NamedTuple):
 class ObservationInfo:
     """What was observed, when and from where. Whatever is not known is None.
 
-    The airmass and the barycentric corrections are astropy's, on the Earth-orientation tables
-    that it ships. Nothing is downloaded, and a date outside those tables gets a warning.
+    The barycentric corrections are astropy's, on the Earth-orientation tables that it
+    ships. Nothing is downloaded, and a date outside those tables gets a warning.
 
     Attributes
     ----------
@@ -113,7 +120,10 @@ class ObservationInfo:
         return (self.start + self.end) / 2
 
     def lacks(self, *, site: bool = True) -> str:
-        """Say what is missing to place the object in the sky, or return "" if nothing is."""
+        """Say what is missing to place the object in the sky, or return "" if nothing is.
+
+        :meta private:
+        """
         needs = {
             "the object's coordinates": self.ra is None,
             "the time of the exposure": self.time is None,
@@ -124,15 +134,22 @@ class ObservationInfo:
     def altitude(self, times: ArrayLike | None = None) -> u.Quantity:
         """Return the object's angle above the horizon, without refraction.
 
+        UTC stands in for the Earth's rotation, which is right to 14 arcseconds and needs no table.
+
         Parameters
         ----------
         times : array-like, optional
             Unix seconds. The default is `time`.
         """
-        with self._in_the_sky("The airmass", times, site=True) as (target, when):
-            from astropy.coordinates import AltAz
+        import erfa
 
-            return u.Quantity(target.transform_to(AltAz(obstime=when, location=when.location)).alt)
+        days = self._times("The airmass", times, site=True) / SECONDS_PER_DAY + UNIX_EPOCH_MJD
+        assert self.site is not None
+        ra, dec, latitude, longitude = np.radians(np.array([self.ra, self.dec, *self.site[:2]]))
+        star, place = (ra, dec, 0, 0, 0, 0), (longitude, latitude, self.site.height, 0, 0)
+        # The bare function does not warn of a year whose leap seconds are unknown.
+        _, zenith, *_ = erfa.ufunc.atco13(*star, erfa.DJM0, days, 0, *place, 0, 0, 0, 1)
+        return (90 - np.degrees(zenith)) * u.deg
 
     def airmass(self, times: ArrayLike | None = None) -> float | np.ndarray:
         """Return the secant of the zenith angle. An object below the horizon is refused.
@@ -168,7 +185,7 @@ class ObservationInfo:
         times : array-like, optional
             Unix seconds. The default is `time`.
         """
-        with self._in_the_sky("The barycentric correction", times) as (target, when):
+        with self._in_the_sky(times) as (target, when):
             if self.site is not None:
                 return target.radial_velocity_correction(obstime=when).to(u.m / u.s)
             # astropy's correction holds the Earth's potential, which is infinite at its centre.
@@ -186,7 +203,7 @@ class ObservationInfo:
         times : array-like, optional
             Unix seconds. The default is `time`.
         """
-        with self._in_the_sky("The barycentric correction", times) as (target, when):
+        with self._in_the_sky(times) as (target, when):
             return when.light_travel_time(target).to(u.s)
 
     def barycentric_time(self, times: ArrayLike | None = None) -> "Time":
@@ -197,20 +214,21 @@ class ObservationInfo:
         times : array-like, optional
             Unix seconds. The default is `time`.
         """
-        with self._in_the_sky("The barycentric correction", times) as (target, when):
+        with self._in_the_sky(times) as (target, when):
             return when.tdb + when.light_travel_time(target)
 
-    @contextmanager
-    def _in_the_sky(
-        self, purpose: str, times: ArrayLike | None, *, site: bool = False
-    ) -> Iterator[tuple["SkyCoord", "Time"]]:
-        from astropy.coordinates import EarthLocation, SkyCoord
-        from astropy.time import Time
-
+    def _times(self, purpose: str, times: ArrayLike | None, *, site: bool) -> np.ndarray:
         known = self if times is None else replace(self, mean_time=0.0)
         if missing := known.lacks(site=site):
             raise MomosError(f"{purpose} needs {missing}.")
-        unix = np.asarray(self.time if times is None else times, dtype=float)
+        return np.asarray(self.time if times is None else times, dtype=float)
+
+    @contextmanager
+    def _in_the_sky(self, times: ArrayLike | None) -> Iterator[tuple["SkyCoord", "Time"]]:
+        from astropy.coordinates import EarthLocation, SkyCoord
+        from astropy.time import Time
+
+        unix = self._times("The barycentric correction", times, site=False)
         if self.site is None:
             place = EarthLocation.from_geocentric(0, 0, 0, u.m)
         else:
@@ -256,6 +274,24 @@ class ObservationInfo:
                 cards[f"OBSGEO-{axis}"] = (float(metres), "[m] the site in the ITRS")
         return cards
 
+    def time_axis(self, zero: float) -> Cards:
+        """Return the FITS keywords that date a column of seconds from the Unix time `zero`."""
+        if self.start is None:
+            return {}
+        days, seconds = divmod(zero, SECONDS_PER_DAY)
+        return {
+            "DATEREF": (iso_time(zero), "from which times count"),
+            "MJDREF": (UNIX_EPOCH_MJD + zero / SECONDS_PER_DAY, "[d] the same"),
+            "MJDREFI": (UNIX_EPOCH_MJD + int(days), "[d] its whole days"),
+            "MJDREFF": (seconds / SECONDS_PER_DAY, "[d] and the rest"),
+            "TIMEUNIT": ("s", "of the times"),
+            "TREFPOS": ("TOPOCENTER", "where they were measured"),
+        }
+
+    def table_keywords(self, zero: float) -> dict[str, str | float]:
+        """Return `cards` and `time_axis` as the metadata of a table."""
+        return {key: value for key, (value, _) in (self.cards() | self.time_axis(zero)).items()}
+
     @classmethod
     def from_header(cls, header: Mapping[str, str | float]) -> Self:
         """Return what the keywords of `cards` say."""
@@ -288,6 +324,30 @@ class ObservationInfo:
 
         apart = math.degrees(erfa.seps(*np.radians([self.ra, self.dec, other.ra, other.dec])))
         return f"places {apart:.3g} degrees apart" if apart > SAME_PLACE else ""
+
+
+def observation_of(exposure: Exposure, instrument: Instrument | None = None) -> ObservationInfo:
+    """Return what an exposure's tables say, refusing those of different objects.
+
+    `instrument` gives the site if they do not.
+    """
+    parts = [_observation_in(table) for table in exposure.tables]
+    whole = joined(parts, exposure.paths)
+    return replace(whole, site=whole.site or Site.of(instrument))
+
+
+def _observation_in(table: PhotonTable) -> ObservationInfo:
+    name, ra, dec = (None if str(it).strip().lower() in _UNSET else it for it in table.pointing)
+    try:
+        ra, dec = parse_coordinates(ra, dec)
+    except MomosError as error:
+        message = f"The coordinates in {table.path} are not used. {error}"
+        warnings.warn(message, MomosWarning, stacklevel=2)
+        ra = dec = None
+    start = table.start or None
+    end = start and start + table.exptime
+    name = None if name is None else str(name).strip()
+    return ObservationInfo(name, ra, dec, start, end, Site.of(table.instrument))
 
 
 def joined(parts: Sequence[ObservationInfo], names: Sequence[object]) -> ObservationInfo:
@@ -344,7 +404,7 @@ def _offline(unix: np.ndarray) -> Iterator[None]:
             warnings.warn(
                 f"The date lies {'past' if np.any(unix >= last) else 'before'} the "
                 f"Earth-orientation tables that astropy ships ({iso_time(first)[:10]} to "
-                f"{iso_time(last)[:10]}). Airmass and velocity are still good, but barycentric "
+                f"{iso_time(last)[:10]}). Velocities are still good, but barycentric "
                 "times miss any leap second that the tables lack. Check the date, or upgrade "
                 "astropy-iers-data.",
                 MomosWarning,

@@ -9,6 +9,7 @@ import numpy as np
 
 from momos.events.grid import MAX_SERIES_CELLS
 from momos.parallel.workers import Progress, Workers
+from momos.reduction.recipe import Recipe
 from momos.reduction.request import Request
 from momos.storage.atomic import PathLike
 from momos.timing.series import Series
@@ -24,6 +25,7 @@ def extract(
     method: str = "likelihood",
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
+    recipe: Recipe | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -35,7 +37,7 @@ def extract(
     Parameters
     ----------
     targets : path-like, Simulation, or a list of these
-        The photon tables, which reduce as one exposure.
+        The photon tables, which reduce as one exposure. They must be of one object.
     calibration : Calibration or path-like
         What `momos.calibrate` made for this detector.
     method : {"likelihood", "boundaries"}
@@ -44,6 +46,8 @@ def extract(
         The start and end of the part to use, counted from the exposure's start.
     reject_bursts : bool
         Whether to cut out cosmic-ray bursts.
+    recipe : Recipe, optional
+        Steps to take on the spectra, as ``momos extract`` takes them.
     output : path-like, optional
         A FITS file to write.
     overwrite : bool
@@ -83,8 +87,9 @@ def extract(
         reject_bursts=reject_bursts,
         workers=Workers(threads, scheduler, progress),
     )
-    request.check_output(output, overwrite=overwrite)
-    spectra = Spectra(request.extraction())
+    recipe = recipe or Recipe()
+    request.check_output(output, overwrite=overwrite, others=recipe.inputs)
+    spectra = Spectra(recipe.prepare(request)())
     if output is not None:
         spectra.write(output, overwrite=overwrite)
     return spectra

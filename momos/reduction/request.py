@@ -4,7 +4,8 @@ Nothing here imports specutils, SciPy or astropy.table, so the command line star
 """
 
 import os
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -13,6 +14,8 @@ import numpy as np
 from momos.calibration.calibration import Calibration, as_calibration
 from momos.errors import MomosError
 from momos.events.exposure import Exposure, open_exposure
+from momos.events.observation import ObservationInfo, observation_of
+from momos.events.streaming import iter_photons
 from momos.events.timing import select_windows
 from momos.parallel.workers import Workers
 from momos.reduction.counts import SortedExposure, sort_exposure
@@ -38,6 +41,7 @@ class Request:
     time_range: tuple[float, float] | None
     reject_bursts: bool
     workers: Workers
+    observation: ObservationInfo
 
     @classmethod
     def open(
@@ -61,12 +65,58 @@ class Request:
         bursts = bool(reject_bursts)
         options = {"method": method, "time_range": seconds, "reject_bursts": bursts}
         provenance = Provenance(inputs, options)
-        return cls(exposure, calibration, provenance, method, seconds, bursts, workers or Workers())
+        seen = observation_of(exposure, calibration.instrument)
+        workers = workers or Workers()
+        return cls(exposure, calibration, provenance, method, seconds, bursts, workers, seen)
 
-    def check_output(self, path: PathLike | None, *, overwrite: bool) -> None:
+    def for_tables(self, targets: object) -> "Request":
+        """Return the same request for all of another exposure, such as a standard's."""
+        exposure = open_exposure(targets)
+        return replace(
+            self,
+            exposure=exposure,
+            provenance=Provenance({"target": [str(path) for path in exposure.paths]}),
+            time_range=None,
+            observation=observation_of(exposure, self.calibration.instrument),
+        )
+
+    @property
+    def used(self) -> ObservationInfo:
+        """What was observed in the time range."""
+        seen = self.observation
+        if self.time_range is None or seen.start is None:
+            return seen
+        first, last = np.clip(self.time_range, 0, self.exposure.span).tolist()
+        return replace(seen, start=seen.start + first, end=seen.start + last)
+
+    def table_keywords(self) -> dict[str, str | float]:
+        """Return the metadata of a table whose times count from the exposure's start."""
+        return self.used.table_keywords(self.exposure.start)
+
+    def mean_times(self, counted: SortedExposure) -> np.ndarray:
+        """Return the mean Unix time of the photons in each fiber's usable pixels, then in all.
+
+        This reads the photons again. It is NaN where there are none, or their times are unknown.
+        """
+        usable = (counted.quality == 0).any(axis=1)
+        sums = np.zeros((2, usable.size))
+        if self.observation.start is not None and not any(t.wraps for t in self.exposure.tables):
+            limits, resids = np.sort(np.ravel(counted.bursts)), self.calibration.resids
+            for time, pixel, *_ in iter_photons(self.exposure, resids, time_range=self.time_range):
+                if len(limits):
+                    kept = np.searchsorted(limits, time, side="right") % 2 == 0
+                    time, pixel = time[kept], pixel[kept]
+                sums += np.bincount(pixel, time, usable.size), np.bincount(pixel, None, usable.size)
+        by_fiber = np.sum(sums.reshape(2, *usable.shape) * usable, axis=-1)
+        seconds, photons = np.column_stack([by_fiber, by_fiber.sum(axis=1)])
+        return self.exposure.start + seconds / np.where(photons > 0, photons, np.nan)
+
+    def check_output(
+        self, path: PathLike | None, *, overwrite: bool, others: Iterable[object] = ()
+    ) -> None:
         """Refuse an output, if one is wanted, before the long work."""
         if path is not None:
-            inputs = chain.from_iterable(self.provenance.inputs.values())
+            inputs = chain(others, *self.provenance.inputs.values())
             check_output(path, overwrite=overwrite, inputs=inputs)
 
     def time_edges(self, time_bin: Any, most: int = MAX_TIME_BINS) -> np.ndarray:
@@ -103,6 +153,10 @@ class Request:
     def extraction(self, counted: SortedExposure | None = None) -> Extraction:
         """Join the counts to their wavelengths and flat, first sorting the photons if need be."""
         counted = self.sort() if counted is None else counted
+        seen = self.used
+        # Only the barycentric corrections need the time so well, and they need coordinates.
+        if seen.ra is not None and np.isfinite(mean_time := self.mean_times(counted)[-1]):
+            seen = replace(seen, mean_time=float(mean_time))
         return Extraction(
             instrument=self.calibration.instrument,
             wavelength=self.calibration.wavelength.to_value("nm"),
@@ -117,7 +171,7 @@ class Request:
             unknown_rows=int(counted.unknown_rows),
             start=self.exposure.start,
             provenance=self.provenance,
-        )
+        ).observed(seen)
 
 
 def _relative_flat(calibration: Calibration) -> Estimate:

@@ -1,14 +1,17 @@
 """An extracted exposure and what has been done to it, on bare arrays."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Integral
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 
-from momos.errors import MomosError
+from momos.errors import MomosError, MomosWarning
+from momos.events.observation import Cards, ObservationInfo
 from momos.instrument import Instrument
 from momos.quality import Quality
 from momos.response.sorting import LEAST_VARIANCE
@@ -19,6 +22,10 @@ from momos.units import vacuum_to_air
 COUNT_UNIT = "ct"
 RATE_UNIT = "ct / s"
 FLUX_UNIT = "erg / (Angstrom s cm2)"
+#: A magnitude as a natural logarithm.
+MAGNITUDE = 0.4 * np.log(10)
+_LIGHT_SPEED = 299_792_458.0
+_NEED_OBSERVATION = ("flux", "extinction", "telluric", "barycentric")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +48,15 @@ class Extraction:
     sky : Estimate, optional
         The counts that are due to the sky.
     sensitivity : Estimate, optional
-        The flat-divided count rate that a unit of flux gives.
+        The flat-divided count rate that a unit of flux gives, through the standards' air.
+    airmass, standard_airmass : float, optional
+        Of this exposure, and of the air that `sensitivity` holds.
+    extinction : Estimate, optional
+        Magnitudes for each airmass.
+    telluric : Estimate, optional
+        The share of light that the air's bands pass, unless `sensitivity` holds it.
+    velocity, delay : float, optional
+        The barycentric corrections, in m/s and in seconds.
     """
 
     instrument: Instrument
@@ -60,6 +75,13 @@ class Extraction:
     steps: Mapping[str, str] = field(default_factory=dict)
     sky: Estimate | None = None
     sensitivity: Estimate | None = None
+    observation: ObservationInfo = field(default_factory=ObservationInfo)
+    airmass: float | None = None
+    standard_airmass: float | None = None
+    extinction: Estimate | None = None
+    telluric: Estimate | None = None
+    velocity: float | None = None
+    delay: float | None = None
 
     @property
     def variance(self) -> np.ndarray:
@@ -99,11 +121,17 @@ class Extraction:
     def response(self) -> Estimate:
         """The counts that one `unit` of flux gives."""
         value, relative = np.ones(self.counts.shape), np.zeros(self.counts.shape)
+        factors = [self.telluric if "telluric" in self.steps else None]
         if "flat" in self.steps:
             value *= self.exposure or np.nan  # A time bin between files has none.
-            for factor in filter(None, [self.flat, self.sensitivity]):
-                value *= factor.value
-                relative += factor.variance / factor.value**2
+            factors += [self.flat, self.sensitivity]
+        for factor in filter(None, factors):
+            value *= factor.value
+            relative += factor.variance / factor.value**2
+        if "extinction" in self.steps and self.extinction and self.airmass:
+            depth = MAGNITUDE * (self.airmass - (self.standard_airmass or 0))
+            value *= np.exp(-depth * self.extinction.value)
+            relative += depth**2 * self.extinction.variance
         return Estimate(value, relative * value**2)
 
     @cached_property
@@ -123,8 +151,71 @@ class Extraction:
         return quality
 
     def shown(self, vacuum_nm: np.ndarray) -> np.ndarray:
-        """Return wavelengths in the medium that was asked for."""
+        """Return wavelengths in the frame and the medium that were asked for."""
+        if "barycentric" in self.steps:
+            vacuum_nm = vacuum_nm * doppler_factor(self.velocity or 0)
         return vacuum_to_air(vacuum_nm) if self.medium == "air" else vacuum_nm
+
+    def share_of_light(self, marked: np.ndarray) -> float:
+        """Return the share of the flat's light in usable samples that falls in those marked."""
+        light = np.where(self.quality == 0, np.nan_to_num(self.flat.value), 0)
+        return float(light[marked].sum() / max(light.sum(), 1e-300))
+
+    def cards(self) -> Cards:
+        """Return the FITS keywords that say what was observed, when, where and in which frame."""
+        cards = self.observation.cards()
+        if self.airmass is not None:
+            cards["AIRMASS"] = (self.airmass, "mean over the exposure")
+        if self.velocity is not None and self.delay is not None:
+            cards["BARYVEL"] = (self.velocity, "[m/s] barycentric correction at DATE-AVG")
+            cards["BARYTIME"] = (self.delay, "[s] light travel time to the barycentre")
+        return cards
+
+    def needed_airmass(self, purpose: str) -> float:
+        """Return the airmass, or say why there is none."""
+        if self.airmass is None and (missing := self.observation.lacks()):
+            raise MomosError(f"{purpose} needs the airmass, and so {missing}.")
+        return self.airmass or float(self.observation.airmass())
+
+    def observed(self, observation: ObservationInfo, airmass: float | None = None) -> "Extraction":
+        """Return a copy that says what was observed, with its airmass unless that is given."""
+        if used := [name for name in _NEED_OBSERVATION if name in self.steps]:
+            raise MomosError(f"The {used[0]} step is taken already. Say what was observed first.")
+        if airmass is None and not observation.lacks():
+            try:
+                airmass = float(observation.airmass())
+            except MomosError as error:
+                warnings.warn(f"There is no airmass. {error}", MomosWarning, stacklevel=3)
+        return replace(self, observation=observation, airmass=airmass)
+
+    def during(self, first: float, last: float) -> "Extraction":
+        """Return a copy that is dated to a span of seconds from the start."""
+        if self.observation.start is None:
+            return self
+        span = {"start": self.start + first, "end": self.start + last, "mean_time": None}
+        return self.observed(replace(self.observation, **span))  # type: ignore[arg-type]
+
+    def to_barycentric(self) -> "Extraction":
+        """Show wavelengths as they would be at the barycentre of the solar system."""
+        if "barycentric" in self.steps:
+            return self
+        seen = self.observation
+        velocity, delay = float(seen.barycentric_velocity().value), seen.barycentric_delay().value
+        if seen.site is None:
+            warnings.warn(
+                "With no site, the barycentric correction is that of the Earth's centre, and "
+                "wrong by up to 0.47 km/s and 21 ms. Give [telescope] latitude and longitude.",
+                MomosWarning,
+                stacklevel=3,
+            )
+        details = f"{velocity / 1e3:+.4f} km/s" + ", from the Earth's centre" * (seen.site is None)
+        return self.with_step("barycentric", details, velocity=velocity, delay=float(delay))
+
+    def with_inputs(self, **names: list[str]) -> "Extraction":
+        """Return a copy that names more of the files that it came from, by their role."""
+        inputs = {**self.provenance.inputs, **names}
+        inputs = {role: list(dict.fromkeys(files)) for role, files in inputs.items() if files}
+        return replace(self, provenance=replace(self.provenance, inputs=inputs))
 
     def divide_flat(self) -> "Extraction":
         """Divide out the blaze and the pixels' response, unless that is done."""
@@ -144,7 +235,12 @@ class Extraction:
         return replace(self, steps={**self.steps, name: details}, **corrections)
 
 
-def check_fiber(fiber: Any, fibers: int, name: str = "fiber") -> int:
+def doppler_factor(velocity: u.Quantity | float) -> float:
+    """Return barycentric over observed wavelength, for a correction that is in m/s if bare."""
+    return 1 + float(u.Quantity(velocity, "m/s").value) / _LIGHT_SPEED
+
+
+def check_fiber(fiber: object, fibers: int, name: str = "fiber") -> int:
     """Return the number of a fiber that is one of `fibers`."""
     if isinstance(fiber, bool) or not isinstance(fiber, Integral) or not 0 <= int(fiber) < fibers:
         choice = f"a whole number from 0 to {fibers - 1}" if fibers > 1 else "0, the only fiber"

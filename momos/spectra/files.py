@@ -8,9 +8,10 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
+from momos.events.observation import ObservationInfo
 from momos.instrument.instrument import parse_toml
 from momos.quality import quality_hdu
-from momos.spectra.extraction import COUNT_UNIT, Extraction, check_fiber
+from momos.spectra.extraction import COUNT_UNIT, Extraction, check_fiber, doppler_factor
 from momos.spectra.merging import Merged, Rebinning, merge
 from momos.spectra.smoothing import Estimate
 from momos.storage.atomic import PathLike
@@ -39,7 +40,17 @@ _CORRECTIONS = {
     "flat": ("FLAT", "", "Model of the flat, 1 at its brightest."),
     "sky": ("SKY", COUNT_UNIT, "The part of COUNTS that is due to the sky."),
     "sensitivity": ("SENS", "ct Angstrom cm2 / erg", "Flat-divided rate for unit flux."),
+    "extinction": ("EXTINCT", "mag", "Extinction for each airmass."),
+    "telluric": ("TELLURIC", "", "The share of light that the air's bands pass."),
 }
+_OPTIONAL = {
+    "airmass": "AIRMASS",
+    "standard_airmass": "STDAIRM",
+    "velocity": "BARYVEL",
+    "delay": "BARYTIME",
+}
+#: Version 1 of the layout has none of these, and its readers would drop them in silence.
+_STEPS_OF_VERSION_2 = {"extinction", "telluric", "barycentric"}
 
 
 def write_extraction(
@@ -90,11 +101,18 @@ def write_plain(
     overwrite: bool = False,
 ) -> None:
     """Write one merged spectrum in the ``tabular-fits`` format of specutils."""
-    merged = binning.apply(merge(extraction, fiber))
-    primary = primary_hdu("spectrum", extraction.provenance)
+    hdus = plain_hdus(binning.apply(merge(extraction, fiber)), extraction)
+    write_fits(path, hdus, overwrite=overwrite)
+
+
+def plain_hdus(merged: Merged, origin: Extraction) -> list:
+    """Return a file that plain specutils opens, with the keywords and provenance of `origin`."""
+    primary = primary_hdu("spectrum", origin.provenance)
     # It has no orders, so it must not pass for a spectrum file.
     del primary.header["MOMOSFMT"], primary.header["FORMATV"]
-    primary.header["EXPTIME"] = (extraction.exposure, _SCALARS["exposure"][1])
+    primary.header["EXPTIME"] = (origin.exposure, _SCALARS["exposure"][1])
+    primary.header["INSTRUME"] = header_text(origin.instrument.name)
+    primary.header.update(origin.cards())
     _describe(primary.header, merged)
     unit = _fits_unit(merged.unit)
     table = table_hdu(
@@ -105,7 +123,7 @@ def write_plain(
         mask=(merged.quality != 0, ""),
         quality=(merged.quality.astype(np.int32), ""),
     )
-    write_fits(path, [primary, table, *_origin_hdus(extraction)], overwrite=overwrite)
+    return [primary, table, *_origin_hdus(origin)]
 
 
 def extraction_hdus(extraction: Extraction, kind: str) -> list:
@@ -116,6 +134,11 @@ def extraction_hdus(extraction: Extraction, kind: str) -> list:
     primary.header["NBURSTS"] = (len(extraction.bursts), "cosmic-ray bursts cut out")
     primary.header["FIRSTORD"] = (int(extraction.instrument.orders[0]), "order of the first row")
     primary.header["INSTRUME"] = header_text(extraction.instrument.name)
+    primary.header.update(extraction.cards() | extraction.observation.time_axis(extraction.start))
+    if extraction.standard_airmass is not None:
+        primary.header["STDAIRM"] = (extraction.standard_airmass, "airmass that SENS holds")
+    if not extraction.steps.keys() & _STEPS_OF_VERSION_2:
+        primary.header["FORMATV"] = 1
     _record_steps(primary.header, extraction.steps)
     hdus = [
         primary,
@@ -150,6 +173,8 @@ def extraction_from_hdus(hdus: fits.HDUList, path: PathLike) -> Extraction:
         provenance=read_provenance(hdus),
         steps=_read_steps(hdus[0].header),
         **{name: hdus[0].header[keyword] for name, (keyword, _) in _SCALARS.items()},
+        **{name: hdus[0].header.get(keyword) for name, keyword in _OPTIONAL.items()},
+        observation=ObservationInfo.from_header(hdus[0].header),
         **corrections,
     )
 
@@ -161,10 +186,13 @@ def _origin_hdus(extraction: Extraction) -> list:
 
 def _flux_hdus(extraction: Extraction) -> list:
     hdus = []
+    if "barycentric" in extraction.steps:
+        moved = extraction.wavelength * doppler_factor(extraction.velocity or 0)
+        hdus.append(image_hdu("WAVE_BARY", moved, "nm", "WAVE at the barycentre."))
     if extraction.medium == "air":
         air = extraction.shown(extraction.wavelength)
-        hdus.append(image_hdu("WAVE_AIR", air, "nm", "WAVE in standard air."))
-    if extraction.steps.keys() - {"air"}:
+        hdus.append(image_hdu("WAVE_AIR", air, "nm", "WAVE_BARY, or else WAVE, in standard air."))
+    if extraction.steps.keys() - {"air", "barycentric"}:
         note = "COUNTS after the steps in the primary header."
         hdus += _estimate_hdus("FLUX", extraction.flux, extraction.unit, note)
         hdus.append(quality_hdu(extraction.flux_quality, "FLUX_DQ"))
@@ -202,6 +230,7 @@ def _fits_unit(unit: str) -> str:
 def _describe(header: fits.Header, merged: Merged) -> None:
     header["FIBER"] = (merged.fiber, "counted from 0")
     header["MEDIUM"] = (merged.medium, "of the wavelengths")
+    header["SPECSYS"] = ("BARYCENT" if "barycentric" in merged.steps else "TOPOCENT", "their frame")
     _record_steps(header, merged.steps)
 
 

@@ -1,162 +1,195 @@
-"""Calibrating flux with a standard star."""
+"""Calibrating flux, and removing telluric lines, with standard stars."""
 
-import os
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
-import astropy.units as u
 import numpy as np
 
 from momos.errors import CalibrationError, MomosError, MomosWarning
-from momos.sources.base import as_source
-from momos.spectra.extraction import FLUX_UNIT, Extraction, check_fiber
-from momos.spectra.merging import Merged, merge
-from momos.spectra.resampling import interpolate, line_sigma
-from momos.spectra.smoothing import Estimate, adaptive_ratio, reliable, window_sum
-from momos.units import HC
+from momos.spectra.extinction import correct_extinction
+from momos.spectra.extraction import Extraction
+from momos.spectra.resampling import interpolate
+from momos.spectra.smoothing import Estimate, local_ratio, reliable
+from momos.spectra.standards import ADVICE, Standard, Standards
 
-#: Vacuum nm of the bands of O2 and H2O, where the air absorbs in lines.
-TELLURIC_BANDS = (
-    (586, 600),
-    (626, 634),
-    (646, 652),
-    (686, 746),
-    (758, 773),
-    (784, 846),
-    (890, 1000),
-    (1060, 1230),
-    (1250, 1520),
-    (1720, 2090),
-    (2350, 5500),
-)
-# Half-widths of the smoothing, as shares of the wavelength.
-_WIDEST, _NARROWEST = 0.075, 0.025
-# The bands are known to hold lines, so detail there needs little proof.
-_BAND_THRESHOLD = 1.2
-_LONGEST_BRIDGE = 8
-_PHOTON_FLUX = (HC * u.eV / (u.s * u.m**2 * u.nm)).to_value(FLUX_UNIT)
+_REMOVED = "telluric lines removed"
+#: Airmasses closer than this are the same air.
+_SAME_AIRMASS = 1e-3
+_MOST_LOST = 0.1
+#: The half-width over which two flats are compared, as a share of the array.
+_FLAT_SMOOTHING = 0.25
 
 
 def calibrate_flux(
     extraction: Extraction,
-    standard: Extraction,
-    reference: Any,
+    standard: Extraction | Sequence[Extraction],
+    reference: object,
     *,
-    fiber: int | None = None,
+    fiber: int | Sequence[int] | None = None,
     telluric: bool = True,
 ) -> Extraction:
     """Calibrate every fiber with the standard in one `fiber` of another exposure, or of this one.
 
-    `reference` is what `load_reference` takes.
+    With several standards, `reference` and `fiber` are one for all or a list with one for each.
     """
-    _check_standard(extraction, standard)
-    fiber = standard_fiber(standard, fiber)
-    observed = merge(replace(standard, sensitivity=None, steps={}), fiber)
-    sigma = line_sigma(standard.instrument, observed.wavelength)
-    expected = _reference_flux(load_reference(reference), observed.edges, sigma)
-    curve = _sensitivity(observed, expected, telluric)
-    rows = extraction.wavelength.reshape(-1, extraction.wavelength.shape[-1])
-    moved = np.swapaxes([interpolate(row, observed.wavelength, curve, sigma) for row in rows], 0, 1)
-    sensitivity = reliable(Estimate(*moved.reshape(2, *extraction.counts.shape)))
+    standards = [standard] if isinstance(standard, Extraction) else list(standard)
+    for each in standards:
+        check_same_flat(extraction, each)
+    references, fibers = (_for_each(given, len(standards)) for given in (reference, fiber))
+    if not standards or any(each is None for each in references):
+        raise MomosError("Calibrating flux needs a standard, and its true spectrum as `reference`.")
+    measured = list(map(Standard.measure, standards, references, fibers))
+    return apply_standards(extraction, Standards.combine(measured), telluric=telluric)
+
+
+def apply_standards(
+    extraction: Extraction, standards: Standards, *, telluric: bool = True
+) -> Extraction:
+    """Calibrate flux, allowing for the difference in airmass where that is known."""
+    used, airmass = standards.used, standards.airmass
+    _warn_of_differences(extraction, standards)
+    if airmass is None and "extinction" in extraction.steps:
+        used[np.argmin([bool(each.exposure.airmass) for each in used])].exposure.needed_airmass(
+            "With extinction corrected, the standard"
+        )
+    moved = []
+    for standard in used:
+        value, variance = standard.continuum
+        if airmass is not None and len(used) > 1:
+            further = airmass - (standard.exposure.airmass or airmass)
+            passed = standards.curve.passed(standard.wavelength, further)
+            value, variance = value * passed, variance * passed**2
+        if telluric:
+            lines = standard.lines_at(extraction.airmass, standards.powers)
+            variance = variance * lines.value**2 + lines.variance * value**2
+            value = value * lines.value
+        moved.append(_on_samples(extraction, standard, Estimate(value, variance)))
+    sensitivity = reliable(_mean(moved, [standard.weight for standard in used]))
     _check_coverage(extraction, sensitivity)
-    inputs = {
-        **extraction.provenance.inputs,
-        "standard": standard.provenance.inputs.get("target", []),
-        "reference": [_name(reference)],
-    }
-    return extraction.divide_flat().with_step(
-        "flux",
-        f"standard in fiber {fiber}, telluric lines {'removed' if telluric else 'left'}",
-        sensitivity=sensitivity,
-        provenance=replace(extraction.provenance, inputs=inputs),
+    details = f"standard in fiber {used[0].fiber}" if len(used) == 1 else f"{len(used)} standards"
+    details += f", {_REMOVED}" if telluric else ", telluric lines left"
+    if any(standard.mended for standard in used):
+        details += ", the reference's own telluric bands bridged"
+    # The sensitivity holds the lines from here on.
+    steps = {k: v for k, v in extraction.steps.items() if not (telluric and k == "telluric")}
+    calibrated = (
+        replace(extraction, steps=steps)
+        .divide_flat()
+        .with_step("flux", details, sensitivity=sensitivity, standard_airmass=airmass)
+        .with_inputs(standard=_tables(used), reference=[each.reference_name for each in used])
     )
+    if airmass is None or extraction.airmass is None or "extinction" in steps:
+        return calibrated
+    if abs(extraction.airmass - airmass) < _SAME_AIRMASS:
+        return calibrated
+    return correct_extinction(calibrated, standards.curve)
 
 
-def load_reference(reference: Any) -> Any:
-    """Return a star's source as it is, or else read a file or a specutils or synphot object."""
-    star: Any = reference if hasattr(reference, "photon_flux") else as_source(reference)
-    relative = getattr(star, "is_lamp", False) or getattr(star, "relative", False)
-    if relative or not hasattr(star, "photon_flux"):
-        raise MomosError("The reference has no absolute scale. Give the standard star's flux.")
-    return star
+def correct_telluric(
+    extraction: Extraction, standard: Extraction, reference: object, *, fiber: int | None = None
+) -> Extraction:
+    """Divide out the bands that a star shows, deepened to this exposure's airmass."""
+    if _REMOVED in extraction.steps.get("flux", ""):
+        raise MomosError("The telluric lines were removed already, when the flux was calibrated.")
+    star = Standard.measure(standard, reference, fiber)
+    _warn_of_differences(extraction, Standards.combine([star]))
+    passed = reliable(_on_samples(extraction, star, star.lines_at(extraction.airmass)))
+    details = f"star in fiber {star.fiber}"
+    if extraction.airmass and standard.airmass:
+        details += f", from airmass {standard.airmass:.3f} to {extraction.airmass:.3f}"
+    corrected = extraction.with_step("telluric", details, telluric=passed)
+    return corrected.with_inputs(telluric=_tables([star]))
 
 
-def standard_fiber(standard: Any, fiber: int | None) -> int:
-    """Return the fiber that holds the standard, which is never guessed."""
-    fibers = standard.instrument.spectrograph.fibers
-    if fiber is None and fibers > 1:
-        raise MomosError("The standard's exposure has several fibers. Say which holds the star.")
-    return check_fiber(0 if fiber is None else fiber, fibers, "standard's fiber")
-
-
-def _name(reference: Any) -> str:
-    if isinstance(reference, str | os.PathLike):
-        return os.fsdecode(reference)
-    return getattr(reference, "description", type(reference).__name__)
-
-
-def _check_standard(extraction: Extraction, standard: Extraction) -> None:
+def check_same_flat(extraction: Extraction, standard: Extraction) -> None:
+    """Refuse a standard whose flat-divided rates are on another scale."""
     flat, other = extraction.flat.value, standard.flat.value
     if flat.shape != other.shape or not np.allclose(flat, other, rtol=1e-4, equal_nan=True):
         raise CalibrationError(
             "The standard and the target were extracted with different flats. "
             "Extract both with one calibration."
         )
-    if extraction.sky is not None and standard.sky is None:
+
+
+def on_scale_of(extraction: Extraction, flat: Estimate) -> Extraction:
+    """Give an exposure's flat the brightness and colour of another, so that standards serve both.
+
+    It keeps its own response of each pixel and fiber.
+    """
+    own = extraction.flat
+    both = np.isfinite(own.value + flat.value)
+    if np.array_equal(own.value[both], flat.value[both]):
+        return extraction
+    half_width = max(round(_FLAT_SMOOTHING * both.shape[-1]), 2)
+    parts = (flat.value, flat.variance + own.variance, own.value)
+    rows = np.swapaxes([np.where(both, part, 0).sum(axis=0) for part in parts], 0, 1)
+    ratio = np.array([local_ratio(row[0], row[1], row[2], half_width).value for row in rows])
+    return replace(extraction, flat=reliable(Estimate(own.value * ratio, own.variance * ratio**2)))
+
+
+def _for_each(given: object, count: int) -> list:
+    if not isinstance(given, list | tuple):
+        return [given] * count
+    if len(given) != count:
+        raise MomosError(
+            f"There are {count} standards, but a list of {len(given)} references or fibers. "
+            "Give one for all, or one for each."
+        )
+    return list(given)
+
+
+def _tables(standards: Sequence[Standard]) -> list[str]:
+    return [
+        name for each in standards for name in each.exposure.provenance.inputs.get("target", [])
+    ]
+
+
+def _on_samples(extraction: Extraction, standard: Standard, curve: Estimate) -> Estimate:
+    rows = extraction.wavelength.reshape(-1, extraction.wavelength.shape[-1])
+    moved = [interpolate(row, standard.wavelength, curve, standard.sigma) for row in rows]
+    return Estimate(*np.swapaxes(moved, 0, 1).reshape(2, *extraction.counts.shape))
+
+
+def _mean(estimates: Sequence[Estimate], weights: Sequence[float]) -> Estimate:
+    values, variances = np.swapaxes(estimates, 0, 1)
+    weight = np.isfinite(values) * np.reshape(weights, (-1, 1, 1, 1))
+    weight = weight / np.where(weight.any(axis=0), weight.sum(axis=0), np.nan)
+    terms = weight * np.nan_to_num(values), weight**2 * np.nan_to_num(variances)
+    return Estimate(*np.sum(terms, axis=1))
+
+
+def _warn_of_differences(extraction: Extraction, standards: Standards) -> None:
+    exposures = [standard.exposure for standard in standards.used]
+    if extraction.sky is not None and any(exposure.sky is None for exposure in exposures):
         warnings.warn(
             "The sky was subtracted from the target but not from the standard, where it counts "
             "as starlight. Subtract it from both, unless the standard is far brighter.",
             MomosWarning,
-            stacklevel=4,
+            stacklevel=5,
+        )
+    others = [each for each in exposures if each.counts is not extraction.counts]
+    unknown = [each.observation for each in (extraction, *others) if each.airmass is None]
+    # Tables that say nothing of the sky may never have seen it.
+    on_sky = any(each.observation.ra is not None or each.airmass for each in (extraction, *others))
+    if others and unknown and on_sky:
+        warnings.warn(
+            "Target and standard are taken to have seen the same air, since the airmass needs "
+            f"{unknown[0].lacks() or 'an object above the horizon'}. Each airmass between them "
+            "makes the flux wrong by about 25% at 410 nm.",
+            MomosWarning,
+            stacklevel=5,
         )
 
 
-def _reference_flux(reference: Any, edges: np.ndarray, sigma: float) -> np.ndarray:
-    """Return the reference as the spectrograph would blur it, or zero where it has no data."""
-    covered = reference.covers(edges).astype(float)
-    per_nm = reference.photon_flux(edges) / np.diff(edges)
-    flux = covered * per_nm * _PHOTON_FLUX * 2 / (edges[1:] + edges[:-1])
-    reach = int(4 * sigma) + 1
-    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
-    return covered * window_sum(flux, kernel) / window_sum(covered, kernel).clip(1e-12)
-
-
-def _sensitivity(observed: Merged, expected: np.ndarray, telluric: bool) -> Estimate:
-    """Return observed over expected: smooth across the star's lines, sharp in the air's."""
-    wavelength = observed.wavelength
-    usable = (observed.quality == 0) & (expected > 0)
-    step = np.median(np.diff(np.log(wavelength)))
-    widest, narrowest = (max(round(share / step), 2) for share in (_WIDEST, _NARROWEST))
-    in_band = (np.searchsorted(np.ravel(TELLURIC_BANDS), wavelength) % 2 == 1) & telluric
-    weight = _noise_weight(observed, usable, narrowest)
-    data = weight * observed.flux, weight**2 * observed.variance
-    smooth = adaptive_ratio(*data, weight * expected * ~in_band, widest, narrowest)
-    sharp = adaptive_ratio(*data, weight * expected * in_band, widest, 0, _BAND_THRESHOLD)
-    beside_data = window_sum(usable * 1.0, np.ones(2 * _LONGEST_BRIDGE + 1)) > 0
-    known = np.where(in_band, usable, beside_data & (expected > 0))
-    return Estimate(*np.where(known, np.where(in_band, sharp, smooth), np.nan))
-
-
-def _noise_weight(observed: Merged, usable: np.ndarray, half_width: int) -> np.ndarray:
-    """Return weights that play down noisy stretches, too smooth to follow lines or noise."""
-    kernel = np.bartlett(half_width // 2 * 2 + 3)
-    noise = window_sum(np.where(usable, np.sqrt(observed.variance), 0), kernel)
-    number = window_sum(usable * 1.0, kernel)
-    return np.divide(number, noise, out=np.zeros_like(noise), where=usable & (noise > 0))
-
-
 def _check_coverage(extraction: Extraction, sensitivity: Estimate) -> None:
-    light = np.where(extraction.quality == 0, np.nan_to_num(extraction.flat.value), 0)
     lost = np.isnan(sensitivity.value)
-    advice = "Check the standard's fiber and exposure, and the reference's range and units."
     if lost.all():
-        raise CalibrationError(f"The standard gives no response at any wavelength. {advice}")
-    share = light[lost].sum() / max(light.sum(), 1e-300)
-    if share > 0.1:
+        raise CalibrationError(f"The standard gives no response at any wavelength. {ADVICE}")
+    if (share := extraction.share_of_light(lost)) > _MOST_LOST:
         warnings.warn(
             f"The standard gives no response for {share:.0%} of the light, which is flagged "
-            f"NO_RESPONSE. {advice}",
+            f"NO_RESPONSE. {ADVICE}",
             MomosWarning,
-            stacklevel=4,
+            stacklevel=5,
         )

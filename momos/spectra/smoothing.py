@@ -20,6 +20,14 @@ def window_sum(values: np.ndarray, kernel: np.ndarray) -> np.ndarray:
     return np.correlate(np.pad(values, len(kernel) // 2), kernel, mode="valid")
 
 
+def gaussian_mean(values: np.ndarray, sigma: float, used: np.ndarray | bool = True) -> np.ndarray:
+    """Blur the samples of a row that are `used` with a Gaussian of `sigma` samples."""
+    reach = int(4 * sigma) + 1
+    kernel = np.exp(-0.5 * (np.arange(-reach, reach + 1) / sigma) ** 2)
+    weight = used * np.ones(len(values))
+    return window_sum(weight * values, kernel) / window_sum(weight, kernel).clip(1e-12)
+
+
 def local_ratio(
     counts: np.ndarray, variance: np.ndarray, expected: np.ndarray, half_width: int
 ) -> Estimate:

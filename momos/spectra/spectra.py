@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -12,8 +13,10 @@ from specutils import Spectrum, SpectrumList
 from specutils.spectra import SpectralAxis
 
 from momos.errors import MomosError
+from momos.events.observation import MOST_AIRMASS, ObservationInfo
 from momos.instrument import Instrument
-from momos.spectra import files, flux, merging, sky
+from momos.instrument.sections import number
+from momos.spectra import extinction, files, flux, merging, sky
 from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.merging import Rebinning
 from momos.spectra.resampling import ascending
@@ -84,6 +87,16 @@ class Spectra(SpectrumList):
         """The operations applied so far, each with its details."""
         return dict(self._extraction.steps)
 
+    @property
+    def observation(self) -> ObservationInfo:
+        """What was observed, when and from where."""
+        return self._extraction.observation
+
+    @property
+    def airmass(self) -> float | None:
+        """The mean airmass of the exposure, if it is known."""
+        return self._extraction.airmass
+
     def orders(self, fiber: int = 0) -> SpectrumList:
         """Return the orders of one fiber.
 
@@ -128,25 +141,50 @@ class Spectra(SpectrumList):
         """
         return Spectra(sky.subtract_sky(self._extraction, fiber, scale))
 
-    def calibrate_flux(
-        self,
-        standard: "Spectra | PathLike",
-        reference: Any,
-        *,
-        fiber: int | None = None,
-        telluric: bool = True,
-    ) -> "Spectra":
-        """Calibrate flux with a standard star seen through the same air.
+    def with_observation(self, *, airmass: float | None = None, **known: Any) -> "Spectra":
+        """Say what was observed, where the photon tables do not, or for one fiber's object.
 
         Parameters
         ----------
-        standard : Spectra or path-like
+        airmass : float, optional
+            By default it follows from the rest, if that is enough.
+        **known
+            Attributes of `ObservationInfo`, such as ``object``, ``ra``, ``dec`` and ``site``.
+
+        Returns
+        -------
+        Spectra
+        """
+        seen = replace(self.observation, **known)
+        if airmass is not None:
+            airmass = number(1, MOST_AIRMASS)(airmass, "airmass")
+        elif seen.lacks():
+            airmass = self.airmass
+        return Spectra(self._extraction.observed(seen, airmass))
+
+    def calibrate_flux(
+        self,
+        standard: "Spectra | PathLike | Sequence[Spectra | PathLike]",
+        reference: object,
+        *,
+        fiber: int | Sequence[int] | None = None,
+        telluric: bool = True,
+    ) -> "Spectra":
+        """Calibrate flux with one or more exposures of standard stars.
+
+        Where the airmasses are known, extinction and telluric lines are corrected for their
+        difference. The extinction is fitted if the standards span 0.3 in airmass, and is
+        otherwise the mean curve, unless `correct_extinction` gives another.
+
+        Parameters
+        ----------
+        standard : Spectra or path-like, or a list of these
             The standard's exposure, of any length, extracted with the same calibration and with
             its sky subtracted. It may be this exposure.
-        reference : path-like, Source, or a specutils or synphot spectrum
+        reference : path-like, Source, or a specutils or synphot spectrum, or a list of these
             The standard's true flux. For a file that states no units, give
             ``momos.sources.spectrum(path, wave_unit=..., flux_unit=...)``.
-        fiber : int, optional
+        fiber : int or list of int, optional
             The fiber that holds the standard, if there are several.
         telluric : bool
             Whether to divide out the lines of the O₂ and H₂O bands as the standard shows them.
@@ -157,15 +195,61 @@ class Spectra(SpectrumList):
         Spectra
             In erg / (s cm² Å).
         """
-        is_file = isinstance(standard, str | os.PathLike)
-        if not (is_file or isinstance(standard, Spectra)) or (is_file and h5py.is_hdf5(standard)):
-            raise MomosError("The standard must be what momos.extract returns, or its FITS file.")
-        observed = as_extraction(standard)
+        several = isinstance(standard, list | tuple) and not isinstance(standard, Spectra)
+        observed = [_as_standard(each) for each in (standard if several else [standard])]  # type: ignore[union-attr]
         return Spectra(
             flux.calibrate_flux(
                 self._extraction, observed, reference, fiber=fiber, telluric=telluric
             )
         )
+
+    def correct_extinction(self, curve: PathLike | None = None) -> "Spectra":
+        """Take out the air's smooth extinction, in place of any curve that was used before.
+
+        In calibrated flux, only the difference from the standard's airmass is left to correct.
+
+        Parameters
+        ----------
+        curve : path-like, optional
+            A table of wavelength and magnitudes for each airmass. The default is the mean curve
+            of Paranal.
+
+        Returns
+        -------
+        Spectra
+        """
+        return Spectra(extinction.correct_extinction(self._extraction, curve))
+
+    def correct_telluric(
+        self, standard: "Spectra | PathLike", reference: object = None, *, fiber: int | None = None
+    ) -> "Spectra":
+        """Divide out the O₂ and H₂O bands that a star shows, deepened to this airmass.
+
+        `calibrate_flux` does this by itself, unless it is told not to.
+
+        Parameters
+        ----------
+        standard, reference, fiber
+            One exposure, as in `calibrate_flux`. With no reference, the star must have no lines
+            of its own in the bands.
+
+        Returns
+        -------
+        Spectra
+        """
+        star = _as_standard(standard)
+        return Spectra(flux.correct_telluric(self._extraction, star, reference, fiber=fiber))
+
+    def to_barycentric(self) -> "Spectra":
+        """Give the orders and the merged spectrum wavelengths at the solar system's barycentre.
+
+        The correction is that of `observation`, at the photons' mean time.
+
+        Returns
+        -------
+        Spectra
+        """
+        return Spectra(self._extraction.to_barycentric())
 
     def to_air(self) -> "Spectra":
         """Give the orders and the merged spectrum wavelengths in standard air.
@@ -274,6 +358,14 @@ class Spectra(SpectrumList):
 def as_extraction(spectra: Spectra | PathLike) -> Extraction:
     """Return the arrays behind spectra, or behind their file."""
     return spectra._extraction if isinstance(spectra, Spectra) else files.read_extraction(spectra)
+
+
+def _as_standard(given: object) -> Extraction:
+    if isinstance(given, Spectra) or (
+        isinstance(given, str | os.PathLike) and not h5py.is_hdf5(given)
+    ):
+        return as_extraction(given)
+    raise MomosError("The standard must be what momos.extract returns, or its FITS file.")
 
 
 def merged_spectrum(merged: merging.Merged) -> Spectrum:

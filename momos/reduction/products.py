@@ -1,21 +1,21 @@
-"""The files that ``momos extract`` makes from an exposure."""
+"""The files that may be made from one exposure, all checked before any is written."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 
-from momos.cli import console, tables
-from momos.cli.descriptions import extraction_facts
 from momos.events.grid import MAX_SERIES_CELLS
+from momos.reduction import tables
 from momos.reduction.extract import extract_series
 from momos.reduction.light_curves import light_curve
 from momos.reduction.photon_lists import photon_list
+from momos.reduction.recipe import Recipe
 from momos.reduction.request import Request
-from momos.reduction.steps import Steps
 from momos.spectra import files
-from momos.spectra.extraction import check_fiber
+from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.merging import Rebinning
 from momos.storage.formats import Provenance
 from momos.timing.series import band_samples
@@ -26,11 +26,11 @@ class Products:
     """An opened exposure, and the options of all that may be made from it."""
 
     request: Request
-    steps: Steps
+    recipe: Recipe
     binning: Rebinning
     fiber: int
-    time_bin: Any
-    band: Any
+    time_bin: u.Quantity | None
+    band: Sequence[u.Quantity] | None
     overwrite: bool
 
     def write(
@@ -40,14 +40,18 @@ class Products:
         series: Path | None,
         curve: Path | None,
         photons: Path | None,
-    ) -> list[str]:
-        """Make the files that are named, and return what to say of them."""
+    ) -> tuple[list[str], Extraction | None]:
+        """Make the files that are named. Return what to say of them, and the spectra if made."""
+        reduce = self.recipe.prepare(self.request)
         self._check(series, curve, photons)
         # The list comes first, since only it knows its own limit.
         written = [self._photon_list(photons)] if photons else []
         written += [self._series(series)] if series else []
         written += [self._light_curve(curve)] if curve else []
-        return written + ([self._spectra(spectrum, merged)] if spectrum or merged else [])
+        if not (spectrum or merged):
+            return written, None
+        extraction = reduce()
+        return [*written, self._spectra(extraction, spectrum, merged)], extraction
 
     def _check(self, series: Path | None, curve: Path | None, photons: Path | None) -> None:
         calibration = self.request.calibration
@@ -61,15 +65,14 @@ class Products:
             wavelength = calibration.wavelength.to_value("nm")
             band_samples(wavelength, calibration.quality, self.band, self.fiber)
 
-    def _spectra(self, spectrum: Path | None, merged: Path | None) -> str:
-        extraction = self.steps.apply(self.request.extraction())
+    def _spectra(self, extraction: Extraction, spectrum: Path | None, merged: Path | None) -> str:
         how: dict[str, Any] = {"binning": self.binning, "overwrite": self.overwrite}
         if spectrum:
             files.write_extraction(extraction, spectrum, **how)
         if merged:
             files.write_plain(extraction, merged, fiber=self.fiber, **how)
         names = " and ".join(str(path) for path in (spectrum, merged) if path)
-        return f"Wrote {names}:\n{console.facts_text(extraction_facts(extraction))}"
+        return f"Wrote {names}:"
 
     def _series(self, path: Path) -> str:
         series = self._call(
@@ -93,7 +96,7 @@ class Products:
         self._write_table(table, path)
         return f"Wrote {path}: {len(table):,} photons."
 
-    def _call(self, function: Any, **options: Any) -> Any:
+    def _call(self, function: Callable[..., Any], **options: Any) -> Any:
         request = self.request
         return function(
             request.exposure,

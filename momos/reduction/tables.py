@@ -1,4 +1,4 @@
-"""The plain tables that commands write: light curves, photon lists, forecasts."""
+"""The plain tables that momos writes: light curves, photon lists, forecasts."""
 
 import json
 from pathlib import Path
