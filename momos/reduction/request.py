@@ -101,8 +101,10 @@ class Request:
         usable = (counted.quality == 0).any(axis=1)
         sums = np.zeros((2, usable.size))
         if self.observation.start is not None and not any(t.wraps for t in self.exposure.tables):
-            limits, resids = np.sort(np.ravel(counted.bursts)), self.calibration.resids
-            for time, pixel, *_ in iter_photons(self.exposure, resids, time_range=self.time_range):
+            limits, calibration = np.sort(np.ravel(counted.bursts)), self.calibration
+            for time, pixel, _ in iter_photons(
+                self.exposure, calibration.resids, calibration.msf.grid, time_range=self.time_range
+            ):
                 if len(limits):
                     kept = np.searchsorted(limits, time, side="right") % 2 == 0
                     time, pixel = time[kept], pixel[kept]
