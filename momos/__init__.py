@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from momos.reduction.extract import extract, extract_series
     from momos.reduction.light_curves import light_curve
     from momos.reduction.photon_lists import photon_list
+    from momos.reduction.recipe import Recipe
     from momos.simulation.response import PixelResponse, pixel_response
     from momos.simulation.simulate import Simulation, simulate
     from momos.simulation.truth import Truth, read_truth
@@ -37,6 +38,7 @@ _HOMES = {
     "ObservationInfo": "momos.events.observation",
     "PixelResponse": "momos.simulation.response",
     "Quality": "momos.quality",
+    "Recipe": "momos.reduction.recipe",
     "Series": "momos.timing.series",
     "Simulation": "momos.simulation.simulate",
     "Spectra": "momos.spectra.spectra",
@@ -63,6 +65,7 @@ __all__ = [
     "ObservationInfo",
     "PixelResponse",
     "Quality",
+    "Recipe",
     "Series",
     "Simulation",
     "Spectra",

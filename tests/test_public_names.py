@@ -34,6 +34,10 @@ SIGNATURES = {
     "Spectra.divide_flat": "",
     "Spectra.subtract_sky": "fiber, *, scale=1.0",
     "Spectra.calibrate_flux": "standard, reference, *, fiber=None, telluric=True",
+    "Spectra.with_observation": "*, airmass=None, **known",
+    "Spectra.correct_extinction": "curve=None",
+    "Spectra.correct_telluric": "standard, reference=None, *, fiber=None",
+    "Spectra.to_barycentric": "",
     "Spectra.to_air": "",
     "Spectra.merge": "fiber=0, *, resolving_power=None, snr=None, edges=None",
     "Spectra.read": "path",
@@ -46,8 +50,8 @@ SIGNATURES = {
     "design": "instrument='on-blaze', *, source=None, exptime=20. s, sky=None, sky_fibers=None, "
     "bleed_limit=0.01, snr=10, band='V'",
     "extract": "targets, calibration, *, method='likelihood', time_range=None, "
-    "reject_bursts=True, output=None, overwrite=False, threads=None, scheduler=None, "
-    "progress=None",
+    "reject_bursts=True, recipe=None, output=None, overwrite=False, threads=None, "
+    "scheduler=None, progress=None",
     "extract_series": "targets, calibration, *, time_bin, method='likelihood', time_range=None, "
     "reject_bursts=True, output=None, overwrite=False, threads=None, "
     "scheduler=None, progress=None",
@@ -91,9 +95,12 @@ CLASSES = {
     "ObservationInfo": "object ra dec start end site mean_time time",
     "PixelResponse": "energy density cdf phase",
     "Quality": "",
+    "Recipe": "sky_fibers sky_scale reference standard standard_fiber telluric extinction "
+    "divide_flat barycentric air",
     "Series": "instrument time_edges exposure wavelength quality counts error",
     "Simulation": "paths photons truth",
-    "Spectra": "instrument wavelength counts error covariance quality exposure steps",
+    "Spectra": "instrument wavelength counts error covariance quality exposure steps "
+    "observation airmass",
     "Truth": "wavelength counts center sigma dead hot bursts instrument live_time exchanged",
     "sources.Sky": "",
     "sources.Source": "description is_lamp",

@@ -80,8 +80,8 @@ def design(
     quiet: options.Quiet = False,
 ) -> None:
     """Predict coverage, bleed and S/N, without drawing photons."""
-    from momos.cli import tables
     from momos.planning.design import design as predict
+    from momos.reduction import tables
     from momos.storage.formats import Provenance
 
     star = given(

@@ -50,6 +50,8 @@ class PhotonTable:
         The nominal instrument, in a file that momos wrote.
     checksum : int
         A checksum of some of the rows, to tell a copy.
+    pointing : tuple
+        The attributes OBJECT, RA and DEC as they stand, or None for each.
     """
 
     path: Path
@@ -61,6 +63,7 @@ class PhotonTable:
     dead_time: float | None
     instrument: Instrument | None
     checksum: int
+    pointing: tuple[object, ...] = (None, None, None)
 
     @property
     def blocks(self) -> int:
@@ -108,6 +111,7 @@ def inspect_table(path: Path) -> PhotonTable:
             dead_time=None if dead_time is None or dead_time < 0 else dead_time / TICKS_PER_SECOND,
             instrument=instrument,
             checksum=zlib.crc32(probe.tobytes()),
+            pointing=tuple(_attribute(table, name) for name in ("OBJECT", "RA", "DEC")),
         )
 
 

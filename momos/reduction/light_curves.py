@@ -90,7 +90,9 @@ def light_curve(
     # As in a series, what sorting by likelihood adds is shared out, so the bins sum to the whole.
     counts += (in_band.sum() - counts.sum()) * triggers / max(triggers.sum(), 1)
     edges, start = request.observed(edges), request.exposure.start
-    return light_curve_table(edges, scale * live_time, counts, variance * factor**2, start)
+    table = light_curve_table(edges, scale * live_time, counts, variance * factor**2, start)
+    table.meta.update(request.table_keywords())
+    return table
 
 
 def _tally(

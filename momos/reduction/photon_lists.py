@@ -72,9 +72,8 @@ def photon_list(
     _check_size(np.nansum(counted.counts))
     time, pixel, height_bin = _all_photons(request, counted)
     columns = _labels(request, counted, pixel, height_bin)
-    return QTable(
-        {"time": time << u.s, **columns}, meta={"UNIXSTR": request.exposure.start}, copy=False
-    )
+    meta = {"UNIXSTR": request.exposure.start, **request.table_keywords()}
+    return QTable({"time": time << u.s, **columns}, meta=meta, copy=False)
 
 
 def kept_photons(

@@ -19,7 +19,7 @@ FORMAT_VERSIONS = {
     "instrument": 1,
     "photons": 1,
     "calibration": 1,
-    "spectrum": 1,
+    "spectrum": 2,
     "series": 1,
 }
 

@@ -113,7 +113,9 @@ class Series:
         whole = self._whole.covariance[fiber][pairs].sum()
         variance *= whole / self._whole.variance[fiber][chosen].sum()
         exposure = self.exposure.to_value("s")
-        return light_curve_table(self._time_edges, exposure, counts, variance, self._whole.start)
+        table = light_curve_table(self._time_edges, exposure, counts, variance, self._whole.start)
+        table.meta.update(self._whole.observation.table_keywords(self._whole.start))
+        return table
 
     @classmethod
     def read(cls, path: PathLike) -> Series:
@@ -176,7 +178,7 @@ class Series:
         span = self._time_edges[[bins.min(), bins.max() + 1]].tolist() if len(bins) else None
         options = {**whole.provenance.options, "time_range": span}
         return replace(
-            whole,
+            whole.during(*span) if span else whole,
             counts=counts,
             covariance=whole.covariance * scale[..., np.newaxis] * scale[..., np.newaxis, :],
             quality=whole.quality | (0 if live_time else int(Quality.NO_DATA)),

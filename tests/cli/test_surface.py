@@ -23,7 +23,7 @@ OPTIONS = {
     "extract": f"{WRITING} --calibration --method --merged --series --light-curve --photon-list "
     "--fiber --time-range --time-bin --band --no-reject-bursts --divide-flat --sky-fiber "
     "--sky-scale --standard --standard-fiber --reference --no-telluric --resolving-power --snr "
-    "--air --wave-unit --flux-unit --medium --threads --scheduler",
+    "--extinction --barycentric --air --wave-unit --flux-unit --medium --threads --scheduler",
     "design": f"{STAR} {WRITING} --exptime --bleed-limit --snr --plot --sky-fibers",
     "info": "--toml --set",
     "plot": f"{WRITING} --show --kind --fiber --pixel --order --band --truth --calibration "

@@ -80,7 +80,7 @@ def test_a_damaged_compressed_file_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("cards", "cause"),
     [
-        ({"FORMATV": 2}, "version 2.*Upgrade momos"),
+        ({"FORMATV": 99}, "version 99.*Upgrade momos"),
         ({"FORMATV": "1"}, "no valid format version"),
         ({"MOMOSFMT": "calibration"}, "is a calibration file. Give a momos spectrum file"),
         ({"MOMOSFMT": "cube"}, "from a newer momos"),
