@@ -1,6 +1,7 @@
 """Which resID is which pixel, and which pixels the beam map says not to use."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,9 +14,8 @@ from momos.events.exposure import Exposure
 from momos.events.rows import UINT32_MAX, open_hdf5
 from momos.instrument import Instrument
 from momos.instrument.sections import MAX_FIBERS, MAX_PIXELS
+from momos.readers.beam_maps import NO_RESONATOR, BeamMap
 
-#: Stands for the resID of a pixel that has no resonator.
-NO_RESONATOR = -1
 MAP_REMEDY = "Give each pixel's resID with `resids`, or check `instrument`."
 
 
@@ -57,6 +57,21 @@ def pixel_map(exposure: Exposure, instrument: Instrument, resids: Any = None) ->
     return PixelMap(given.resids, flagged)
 
 
+def stored_beam_map(paths: Sequence[Path]) -> BeamMap:
+    """Return the beam map that some tables share, whatever its shape, with the flags of all."""
+    maps = []
+    for path in paths:
+        if (stored := _read_beam_map(path)) is None:
+            raise MomosError(f"{path} has no usable /beammap/map. Give one with `beam_map`.")
+        resids, flags = (values.reshape(len(values), -1) for values in stored)
+        checked = _checked(resids, flags != 0, f"the beam map of {path}")
+        resids = np.where(checked.resids == resids, checked.resids.astype(np.int64), NO_RESONATOR)
+        maps.append(BeamMap(resids, flags.astype(np.int64) | (resids == NO_RESONATOR)))
+        if not np.array_equal(resids, maps[0].resids):
+            raise MomosError(f"{paths[0]} and {path} have different beam maps. Keep them apart.")
+    return BeamMap(resids, np.bitwise_or.reduce([each.flags for each in maps]))
+
+
 def _from_beam_maps(paths: tuple[Path, ...], shape: tuple[int, int]) -> PixelMap:
     maps = {path: _from_beam_map(path, shape) for path in paths}
     first = maps[paths[0]]
@@ -79,7 +94,7 @@ def _from_beam_map(path: Path, shape: tuple[int, int]) -> PixelMap:
             f"The beam map in {path} is {_dimensions(beam_map[0].shape)}, but the instrument has "
             f"{shape[1]} pixels and {shape[0]} fiber(s). {MAP_REMEDY}"
         )
-    return _checked(resids, flagged, f"the beam map of {path}")
+    return _checked(resids, flagged != 0, f"the beam map of {path}")
 
 
 def _from_list(source: Any, shape: tuple[int, int]) -> PixelMap:
@@ -102,19 +117,19 @@ def _from_list(source: Any, shape: tuple[int, int]) -> PixelMap:
 
 
 def _read_beam_map(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the resIDs as stored, and whether each is flagged."""
+    """Return the resIDs as stored, and their flags."""
     with open_hdf5(path) as file:
         resids, flags = (_read_array(file.get(f"beammap/{name}")) for name in ("map", "flag"))
     if resids is None:
         return None
     if flags is None:
-        return resids, np.zeros(resids.shape, bool)
+        return resids, np.zeros(resids.shape, np.int64)
     if flags.squeeze().shape != resids.squeeze().shape:
         raise MomosError(
             f"In {path}, /beammap/flag is {_dimensions(flags.shape)} but /beammap/map is "
             f"{_dimensions(resids.shape)}. Write one flag for each resID."
         )
-    return resids, flags.reshape(resids.shape) != 0
+    return resids, flags.reshape(resids.shape)
 
 
 def _read_array(node: Any) -> np.ndarray | None:
@@ -126,8 +141,9 @@ def _flags_by_resid(path: Path, given: PixelMap) -> np.ndarray:
     """Return the beam map's flags for the given resIDs, unless it maps another camera."""
     beam_map = _read_beam_map(path)
     if beam_map is not None:
-        resids, flagged = beam_map
-        fits = resids.size == given.resids.size or given.resids.shape[1] in resids.shape
+        resids, flagged = beam_map[0], beam_map[1] != 0
+        sizes = (resids.size, np.count_nonzero(resids != NO_RESONATOR))
+        fits = given.resids.size in sizes or given.resids.shape[1] in resids.shape
         if fits and np.isin(given.resids, resids).mean() > 0.5:
             return np.isin(given.resids, np.setdiff1d(resids[flagged], resids[~flagged]))
     return np.zeros_like(given.flagged)

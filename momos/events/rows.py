@@ -9,6 +9,7 @@ import h5py
 import hdf5plugin
 import numpy as np
 
+from momos._ext.checksum import fletcher32
 from momos.errors import MomosError
 
 TABLE = "photons/photontable"
@@ -21,6 +22,8 @@ BLOCK_ROWS = 65_536
 MAX_BLOCK_ROWS = 2**22
 #: Below this many rows in a chunk, HDF5's own loop over chunks is faster than one in Python.
 MIN_DIRECT_ROWS = 4096
+
+_BLOSC, _CHECKSUM = hdf5plugin.BLOSC_ID, h5py.h5z.FILTER_FLETCHER32
 
 #: h5py raises any of these for a damaged file, by where the damage lies.
 _READ_ERRORS = (OSError, KeyError, RuntimeError, TypeError, ValueError, blosc.blosc_extension.error)
@@ -76,6 +79,8 @@ class RowReader:
         self.block_rows = block_rows(self._table)
         self._type = self._table.id.get_type()
         self._as_is = self._type == h5py.h5t.py_create(self._dtype) and not self._dtype.hasobject
+        layout = self._table.id.get_create_plist()
+        self._filters = [layout.get_filter(index)[0] for index in range(layout.get_nfilters())]
         self._chunk_rows = self._direct_chunk_rows()
         self._buffer = np.empty(self.block_rows if self._as_is else 0, self._dtype)
 
@@ -101,9 +106,7 @@ class RowReader:
 
         h5py lets one thread in at a time, so only what is done outside it uses every core.
         """
-        layout = self._table.id.get_create_plist()
-        filters = [layout.get_filter(index)[0] for index in range(layout.get_nfilters())]
-        if filters != [hdf5plugin.BLOSC_ID] or not self._as_is:
+        if self._filters not in ([_BLOSC], [_BLOSC, _CHECKSUM]) or not self._as_is:
             return 0
         rows = self._table.chunks[0]
         return rows if MIN_DIRECT_ROWS <= rows <= MAX_BLOCK_ROWS else 0
@@ -115,7 +118,12 @@ class RowReader:
         self._table.id.read(h5py.h5s.create_simple(out.shape), space, out, self._type)
 
     def _read_chunk(self, first_row: int, out: np.ndarray) -> None:
-        filter_skipped, data = self._table.id.read_direct_chunk((first_row,))
+        skipped, chunk = self._table.id.read_direct_chunk((first_row,))
+        data, filter_skipped = memoryview(chunk), skipped & 1
+        if _CHECKSUM in self._filters and not skipped & 2:
+            data = data[:-4]
+            if fletcher32(data) != int.from_bytes(chunk[-4:], "little"):
+                raise OSError(f"the chunk at row {first_row} fails its checksum")
         # Blosc writes as many bytes as its header says, whether or not they fit.
         if (len(data) if filter_skipped else int.from_bytes(data[4:8], "little")) != out.nbytes:
             raise OSError(f"the chunk at row {first_row} has the wrong size")

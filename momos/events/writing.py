@@ -2,12 +2,13 @@
 
 import io
 import json
+import pickle
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from functools import partial
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import astropy.units as u
 import blosc
@@ -15,6 +16,8 @@ import h5py
 import hdf5plugin
 import numpy as np
 
+from momos._ext.checksum import fletcher32
+from momos.errors import MomosWarning
 from momos.events.rows import ROW, TABLE
 from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
@@ -24,13 +27,24 @@ from momos.units import FWHM_PER_SIGMA
 
 CHUNK_ROWS = 65_536
 _COMPRESSION_LEVEL = 1
+#: The whole seconds that a 32-bit count of microseconds holds, and the length of each file beyond.
+CLOCK_SECONDS, SEGMENT_SECONDS = 4294, 3600
+
+#: What the MKID Pipeline 1.9 calls the bits of /beammap/flag, from the lowest. Its steps set more.
+_PIPELINE_FLAGS = {
+    "beammap": "noDacTone failed yFailed xFailed double wrongFeedline duplicatePixel",
+    "flatcal": "bad not_all_weights_valid",
+    "pixcal": "hot cold dead",
+    "wavecal": "bad failed_validation failed_convergence not_monotonic not_enough_histogram_fits "
+    "not_attempted no_histograms histogram_fit_problems linear quadratic",
+}
 
 
 @dataclass(frozen=True)
 class TableHeader:
     """All that a photon table holds besides its rows."""
 
-    instrument: Instrument
+    instrument: Instrument | None
     provenance: Provenance
     #: Shaped (fiber, pixel).
     resids: np.ndarray
@@ -38,6 +52,29 @@ class TableHeader:
     start: float
     #: Seconds.
     exptime: float
+    #: The MKID Pipeline's bit masks, shaped as `resids`. By default every pixel is good.
+    flags: np.ndarray | None = None
+
+
+def segment_times(exptime: float) -> list[tuple[float, float]]:
+    """Return the start and stop of each file of an exposure, in seconds."""
+    starts = [0.0] if exptime <= CLOCK_SECONDS else np.arange(0.0, exptime, SEGMENT_SECONDS)
+    return list(pairwise([*map(float, starts), exptime]))
+
+
+def segment_paths(output: Path, count: int) -> list[Path]:
+    """Return the name of each file: `output` itself, or numbered names if there are several."""
+    if count == 1:
+        return [output]
+    *paths, following = (output.with_stem(f"{output.stem}_{n:03d}") for n in range(count + 1))
+    if following.exists():
+        warnings.warn(
+            f"{following} is not part of this exposure, which ends with {paths[-1].name}. "
+            "Remove it, or leave it out of the reduction.",
+            MomosWarning,
+            stacklevel=3,
+        )
+    return paths
 
 
 def write_table(
@@ -50,19 +87,20 @@ def write_table(
     """Write blocks of rows over an existing file, and return the number of rows.
 
     The file is never created here, so a task that outlives a cancelled run leaves nothing behind.
-    `add_to` may store more in the open file.
+    `add_to` may store more in the open file, once the rows are in it.
     """
     # HDF5 calls back into Python to write. Off the main thread, Ctrl-C cannot land inside it.
     with _SteadyFile(path, "r+") as stream, ThreadPoolExecutor(1) as thread:
         stream.truncate(0)
         table = _OpenTable(stream)
         try:
-            written = thread.submit(table.begin, header, add_to)
+            written = thread.submit(table.begin, header)
             for chunks, rows in workers.map_threads(_compress, _whole_chunks(blocks)):
                 written.result()
                 stream.raise_failure()
                 written = thread.submit(table.append, chunks, rows)
             written.result()
+            thread.submit(add_to, table.file).result()
         finally:
             thread.submit(table.close).result()
         stream.raise_failure()
@@ -74,7 +112,7 @@ class _SteadyFile(io.FileIO):
 
     failure: OSError | None = None
 
-    def write(self, data: Any) -> int:
+    def write(self, data: bytes | memoryview) -> int:
         rest = memoryview(data).cast("B")
         size = len(rest)
         try:
@@ -101,14 +139,13 @@ class _OpenTable:
 
     def __init__(self, stream: _SteadyFile) -> None:
         self.stream, self.rows = stream, 0
-        self.file: Any = None
-        self.table: Any = None
+        self.file: h5py.File = None
+        self.table: h5py.Dataset = None
 
-    def begin(self, header: TableHeader, add_to: Callable[[h5py.File], None]) -> None:
+    def begin(self, header: TableHeader) -> None:
         self.file = h5py.File(self.stream, "w")
         self.table = _create_table(self.file, header)
         _describe(self.file, header)
-        add_to(self.file)
 
     def append(self, chunks: list[bytes], rows: int) -> None:
         self.table.resize((self.rows + rows,))
@@ -142,11 +179,12 @@ def _whole_chunks(blocks: Iterable[np.ndarray]) -> Iterator[tuple[list[np.ndarra
 
 
 def _compress(batch: tuple[list[np.ndarray], int]) -> tuple[list[bytes], int]:
+    """Return chunks as HDF5's filters would leave them: compressed, and then with a checksum."""
     chunks, rows = batch
-    compress = partial(
-        blosc.compress, typesize=ROW.itemsize, clevel=_COMPRESSION_LEVEL, cname="lz4"
+    packed = (
+        blosc.compress(each, ROW.itemsize, _COMPRESSION_LEVEL, cname="lz4") for each in chunks
     )
-    return [compress(chunk) for chunk in chunks], rows
+    return [data + fletcher32(data).to_bytes(4, "little") for data in packed], rows
 
 
 def _create_table(file: h5py.File, header: TableHeader) -> h5py.Dataset:
@@ -156,11 +194,15 @@ def _create_table(file: h5py.File, header: TableHeader) -> h5py.Dataset:
         maxshape=(None,),
         dtype=ROW,
         chunks=(CHUNK_ROWS,),
+        fletcher32=True,
         **hdf5plugin.Blosc(cname="lz4", clevel=_COMPRESSION_LEVEL),
     )
-    instrument = header.instrument
-    detector = instrument.detector
-    exptime = int(header.exptime) if header.exptime.is_integer() else header.exptime
+    # The MKID Pipeline cannot open a table without a band and a resolution, if only nominal ones.
+    instrument = header.instrument or Instrument.load()
+    # Photons that pile up are lost to the count just as those in the dead time are.
+    dead_time = max(instrument.detector.dead_time, instrument.detector.pileup_time).to_value(u.us)
+    start, exptime = (int(x) if x == int(x) else x for x in (header.start, header.exptime))
+    flags = [f"{step}.{name}" for step, names in _PIPELINE_FLAGS.items() for name in names.split()]
     table.attrs.update(
         CLASS=np.bytes_("TABLE"),
         VERSION=np.bytes_("2.7"),
@@ -168,10 +210,12 @@ def _create_table(file: h5py.File, header: TableHeader) -> h5py.Dataset:
         NROWS=np.int64(0),
         **{f"FIELD_{index}_NAME": np.bytes_(name) for index, name in enumerate(ROW.names or ())},
         EXPTIME=exptime,
-        UNIXSTR=header.start,
-        UNIXEND=header.start + exptime,
-        # Photons that pile up are lost to the count just as those in the dead time are.
-        dead_time=max(detector.dead_time, detector.pileup_time).to_value(u.us),
+        UNIXSTR=start,
+        UNIXEND=start + exptime,
+        dead_time=dead_time if header.instrument else h5py.Empty("S1"),
+        # PyTables stores a tuple as a pickle. This one holds only text, and momos never reads it.
+        flags=np.bytes_(pickle.dumps(tuple(flags), protocol=0)),
+        data_path=h5py.Empty("S1"),
         min_wavelength=instrument.bandpass[0].to_value(u.nm),
         max_wavelength=instrument.bandpass[1].to_value(u.nm),
         energy_resolution=geometry.energy_sigma(instrument) * FWHM_PER_SIGMA,
@@ -185,13 +229,14 @@ def _create_table(file: h5py.File, header: TableHeader) -> h5py.Dataset:
 def _describe(file: h5py.File, header: TableHeader) -> None:
     provenance = header.provenance
     file["beammap/map"] = header.resids.T.astype(np.int64)
-    file["beammap/flag"] = np.zeros(header.resids.T.shape, np.int64)
+    flags = np.zeros_like(header.resids) if header.flags is None else header.flags
+    file["beammap/flag"] = flags.T.astype(np.int64)
     file.attrs.update(
         momos_format="photons",
         format_version=FORMAT_VERSIONS["photons"],
         momos_version=provenance.version,
     )
     record = {"inputs": dict(provenance.inputs), "options": dict(provenance.options)}
-    file.create_group("momos").attrs.update(
-        instrument=header.instrument.nominal().to_toml(), provenance=json.dumps(record)
-    )
+    file.create_group("momos").attrs["provenance"] = json.dumps(record)
+    if header.instrument is not None:
+        file["momos"].attrs["instrument"] = header.instrument.nominal().to_toml()
