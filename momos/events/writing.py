@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import blosc
@@ -24,6 +25,9 @@ from momos.instrument.instrument import Instrument
 from momos.parallel.workers import Workers
 from momos.storage.formats import FORMAT_VERSIONS, Provenance
 from momos.units import FWHM_PER_SIGMA
+
+if TYPE_CHECKING:
+    from _typeshed import ReadableBuffer
 
 CHUNK_ROWS = 65_536
 _COMPRESSION_LEVEL = 1
@@ -112,7 +116,7 @@ class _SteadyFile(io.FileIO):
 
     failure: OSError | None = None
 
-    def write(self, data: bytes | memoryview) -> int:
+    def write(self, data: "ReadableBuffer") -> int:
         rest = memoryview(data).cast("B")
         size = len(rest)
         try:

@@ -1,5 +1,6 @@
 """The kinds of file that momos writes: telling them apart, their versions and provenance."""
 
+import os
 import warnings
 from collections.abc import Mapping
 from contextlib import suppress
@@ -41,6 +42,19 @@ class Provenance:
     inputs: Mapping[str, list[str]] = field(default_factory=dict)
     options: Mapping[str, Any] = field(default_factory=dict)
     version: str = __version__
+
+
+def input_files(**given: object) -> dict[str, list[str]]:
+    """Return, by their role, the files among some arguments, each of which may be a list."""
+    return {role: names for role, value in given.items() if (names := _file_names(value))}
+
+
+def _file_names(given: object) -> list[str]:
+    if isinstance(given, list | tuple):
+        return list(dict.fromkeys(name for item in given for name in _file_names(item)))
+    if isinstance(given, str | os.PathLike) and os.path.isfile(os.path.expanduser(given)):
+        return [os.fspath(given)]
+    return []
 
 
 def check_format_version(path: PathLike, kind: str, version: object) -> None:

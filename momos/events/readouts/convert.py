@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING
 
 import astropy.units as u
 import h5py
-import numpy as np
 
 from momos.errors import MomosError, MomosWarning
 from momos.events.readouts.export import WRITERS, write_raw
@@ -27,7 +26,7 @@ from momos.events.writing import TableHeader, segment_paths, segment_times, writ
 from momos.instrument.instrument import Instrument, InstrumentLike
 from momos.parallel.workers import Progress, Workers
 from momos.storage.atomic import PathLike, atomic_outputs, check_output
-from momos.storage.formats import Provenance, check_suffix
+from momos.storage.formats import Provenance, check_suffix, input_files
 from momos.units import positive_value
 
 if TYPE_CHECKING:
@@ -162,9 +161,8 @@ def convert(
     if to is not None:
         paths = write_raw(source, span, output, to, total, workers, overwrite=overwrite)
     else:
-        named = {"beam_map": beam_map, "instrument": instrument}
         inputs = {"raw": [str(path) for path in given]}
-        inputs |= {role: [os.fspath(name)] for role, name in named.items() if _is_file(name)}
+        inputs |= input_files(beam_map=beam_map, instrument=instrument)
         protected = [*source.paths, *(name for names in inputs.values() for name in names)]
         check_suffix(output, "hdf5")
         paths = segment_paths(output, len(segment_times(span.length / TICKS_PER_SECOND)))
@@ -173,7 +171,7 @@ def convert(
         provenance = Provenance(inputs, {"from": source.kind, "add_baseline": setup.add_baseline})
         with atomic_outputs(paths, overwrite=overwrite) as temporaries:
             _write_tables(source, span, temporaries, provenance, total, workers)
-    lost = lost_time(total, np.count_nonzero(source.beam_map.good))
+    lost = lost_time(total, int(source.beam_map.good.sum()))
     result = Conversion(
         paths=tuple(paths),
         photons=total.counts["photons"],
@@ -228,10 +226,6 @@ def unix_microseconds(time: "str | float | datetime | Time") -> int:
 
 def _length(exptime: u.Quantity) -> int:
     return max(1, round(min(positive_value(exptime, u.s, "exptime"), 1e12) * TICKS_PER_SECOND))
-
-
-def _is_file(name: object) -> bool:
-    return isinstance(name, str | os.PathLike) and os.path.isfile(os.path.expanduser(name))
 
 
 def _listed(raw: object) -> list[Path]:

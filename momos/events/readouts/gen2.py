@@ -173,9 +173,9 @@ class Gen2Source(EventSource):
             packets.repeats(),
         )
         ledger.counts.update(
-            headless_words=np.count_nonzero((headless != 0) & (headless != wire.FILLER)),
-            stray_packets=np.count_nonzero(stray),
-            repeated_packets=np.count_nonzero(again & ~stray),
+            headless_words=int(((headless != 0) & (headless != wire.FILLER)).sum()),
+            stray_packets=int(stray.sum()),
+            repeated_packets=int((again & ~stray).sum()),
         )
         return packets[~stray & ~again]
 

@@ -73,7 +73,7 @@ class Setup:
     @property
     def shape(self) -> tuple[int, int] | None:
         """The instrument's pixels and fibers."""
-        return self.instrument and (self.instrument.shape[2], self.instrument.shape[0])
+        return None if self.instrument is None else self.instrument.shape[::-2]
 
     def span(self, extent: Span) -> Span:
         """Return the span asked for, of files that cover `extent`."""

@@ -11,7 +11,6 @@ import momos
 from momos import MomosError, MomosWarning
 from momos.events.readouts import packets as wire
 
-MEC_MAP = Path("/work/shared/data/measured/mec_20181218.bmap")
 DRAWN = raw.photons(4)
 SENT = raw.packets(DRAWN)
 
@@ -225,13 +224,13 @@ def test_refusals_leave_no_file(convert, tmp_path):
     assert {path.name for path in tmp_path.iterdir()} == {"raw", "map.txt", "other.txt"}
 
 
-@pytest.mark.skipif(not MEC_MAP.exists(), reason="needs the MEC's beam map")
-def test_a_real_beam_map(convert):
-    resids, flags, x, y = np.loadtxt(MEC_MAP).astype(int).T
+def test_a_real_beam_map(convert, shared_data):
+    mec = shared_data / "measured" / "mec_20181218.bmap"
+    resids, flags, x, y = np.loadtxt(mec).astype(int).T
     chosen = np.random.default_rng(0).choice(np.flatnonzero(flags == 0), len(DRAWN))
     drawn = DRAWN.copy()
     drawn["x"], drawn["y"] = x[chosen], y[chosen]
-    result = convert(raw.packets(drawn), beam_map=MEC_MAP)
+    result = convert(raw.packets(drawn), beam_map=mec)
     raw.assert_holds(result, drawn, resids[chosen], np.degrees(drawn["phase"] / 2**15))
     with h5py.File(result) as file:
         assert file["beammap/map"].shape == (140, 146)

@@ -1,5 +1,9 @@
 """Checks against the MazinLab's own programs, which run only where those are installed."""
 
+import os
+from contextlib import suppress
+
+import astropy.units as u
 import numpy as np
 import pytest
 import raw_files as raw
@@ -12,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 
 @pytest.fixture
 def night(tmp_path):
-    drawn = raw.photons(3, rate=20_000)
+    drawn = raw.photons(5, rate=20_000)
     drawn["phase"] *= 4
     folder = raw.write_gen2(tmp_path / "raw", raw.packets(drawn))
     return folder, raw.write_map(tmp_path / "map.txt", {(2, 1): 5})
@@ -21,10 +25,16 @@ def night(tmp_path):
 def test_gen2_files_read_as_mkidcore_reads_them(night, tmp_path):
     mkidbin = pytest.importorskip("mkidcore.binfile.mkidbin")
     folder, beam_map = night
+    their_map = mkidbin.Beammap(str(beam_map), xydim=(8, 2))
+    span = {"start": T0 + 1, "exptime": 3 * u.s}
     for add in (False, True):
-        theirs = mkidbin.extract(str(folder), T0, 3, str(beam_map), 8, 2, include_baseline=not add)
+        # It gives up if the last error in the process was a missing file, so make another.
+        with suppress(OSError):
+            os.close(-1)
+        # Asked for 2 seconds, it gives 3.
+        theirs = mkidbin.extract(str(folder), T0 + 1, 2, their_map, 8, 2, include_baseline=not add)
         theirs = np.sort(theirs, order=["time", "resID", "wavelength"])
-        options = {"beam_map": beam_map, "add_baseline": add, "overwrite": True}
+        options = {"beam_map": beam_map, "add_baseline": add, "overwrite": True, **span}
         ours = read(momos.convert(folder, tmp_path / "out.h5", **options))[0]
         # It drops pixel (0, 0), and the last packet of each file, which moves its median a little.
         ours = ours[ours["resID"] != raw.resid(0, 0)]
