@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from momos.calibration.calibration import Calibration
     from momos.errors import CalibrationError, MomosError, MomosWarning
     from momos.events.observation import ObservationInfo
+    from momos.events.readouts.convert import Conversion, convert
     from momos.instrument import Instrument
     from momos.planning.design import Design, design
     from momos.quality import Quality
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "Calibration": "momos.calibration.calibration",
     "CalibrationError": "momos.errors",
+    "Conversion": "momos.events.readouts.convert",
     "Design": "momos.planning.design",
     "Instrument": "momos.instrument",
     "MomosError": "momos.errors",
@@ -44,6 +46,7 @@ _HOMES = {
     "Spectra": "momos.spectra.spectra",
     "Truth": "momos.simulation.truth",
     "calibrate": "momos.calibration.calibrate",
+    "convert": "momos.events.readouts.convert",
     "design": "momos.planning.design",
     "extract": "momos.reduction.extract",
     "extract_series": "momos.reduction.extract",
@@ -58,6 +61,7 @@ _PACKAGES = ("plots", "sources")
 __all__ = [
     "Calibration",
     "CalibrationError",
+    "Conversion",
     "Design",
     "Instrument",
     "MomosError",
@@ -72,6 +76,7 @@ __all__ = [
     "Truth",
     "__version__",
     "calibrate",
+    "convert",
     "design",
     "extract",
     "extract_series",

@@ -47,6 +47,8 @@ SIGNATURES = {
     "calibrate": "flat=None, lamp=None, *, atlas='hgar', instrument=None, resids=None, "
     "reuse=None, fitter='compiled', solver='weighted', degree=None, residual_limit=None, "
     "output=None, overwrite=False, threads=None, scheduler=None, progress=None",
+    "convert": "raw, output, *, beam_map=None, start=None, exptime=None, instrument=None, "
+    "add_baseline=False, to=None, overwrite=False, threads=None, progress=None",
     "design": "instrument='on-blaze', *, source=None, exptime=20. s, sky=None, sky_fibers=None, "
     "bleed_limit=0.01, snr=10, band='V'",
     "extract": "targets, calibration, *, method='likelihood', time_range=None, "
@@ -87,6 +89,7 @@ SIGNATURES = {
 CLASSES = {
     "Calibration": "instrument notes wavelength quality center sigma",
     "CalibrationError": "",
+    "Conversion": "paths photons start exptime live_time counts",
     "Design": "instrument orders gaps samples bleed bleed_limit least_resolving_power snr "
     "median_snr peak_rate magnitude limiting_magnitude",
     "Instrument": "shape orders wavelength blaze_efficiency",

@@ -6,7 +6,7 @@ import typer
 from typer.core import TyperCommand
 
 from momos._version import __version__
-from momos.cli import calibrate, demo, design, extract, info, plot, simulate
+from momos.cli import calibrate, convert, demo, design, extract, info, plot, simulate
 
 
 class _Command(TyperCommand):
@@ -73,6 +73,7 @@ def _program(
 
 app.command(cls=_Command)(demo.demo)
 app.command(cls=_Command)(simulate.simulate)
+app.command(cls=_Command)(convert.convert)
 app.command(cls=_CalibrateCommand)(calibrate.calibrate)
 app.command(cls=_Command)(extract.extract)
 app.command(cls=_Command)(design.design)

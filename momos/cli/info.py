@@ -126,7 +126,7 @@ def _photons(path: Path) -> Contents:
     if simulated:
         facts.append(("truth", "stored by the simulation"))
         facts += _fault_facts(read_truth(path).instrument)
-    origin = f"format version {version}" if table.instrument else "from other software"
+    origin = f"format version {version}" if version is not None else "from other software"
     return Contents(f"photon table, {origin}", table.instrument, facts)
 
 

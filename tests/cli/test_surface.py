@@ -18,6 +18,7 @@ OPTIONS = {
     "demo": "--overwrite --threads --quiet -q",
     "simulate": f"{STAR} {WRITING} --exptime --seed --peak-rate --atlas --light-curve --threads "
     "--scheduler --like --target --ra --dec --start",
+    "convert": f"{WRITING} --beam-map --start --exptime --instrument --add-baseline --to --threads",
     "calibrate": f"{WRITING} --flat --lamp --report --reuse --fitter --instrument --set --resids "
     "--atlas --solver --degree --residual-limit --wave-unit --medium --threads --scheduler",
     "extract": f"{WRITING} --calibration --method --merged --series --light-curve --photon-list "
