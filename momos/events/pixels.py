@@ -4,17 +4,18 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
+from numpy.typing import ArrayLike
 
 from momos.errors import MomosError
 from momos.events.exposure import Exposure
 from momos.events.rows import UINT32_MAX, open_hdf5
 from momos.instrument import Instrument
 from momos.instrument.sections import MAX_FIBERS, MAX_PIXELS
-from momos.readers.beam_maps import NO_RESONATOR, BeamMap
+from momos.readers.beam_maps import NO_RESONATOR, BeamMap, read_resids
+from momos.storage.atomic import PathLike
 
 MAP_REMEDY = "Give each pixel's resID with `resids`, or check `instrument`."
 
@@ -35,7 +36,9 @@ class PixelMap:
     flagged: np.ndarray
 
 
-def pixel_map(exposure: Exposure, instrument: Instrument, resids: Any = None) -> PixelMap:
+def pixel_map(
+    exposure: Exposure, instrument: Instrument, resids: PathLike | ArrayLike | None = None
+) -> PixelMap:
     """Find the pixels' resIDs and flags.
 
     Parameters
@@ -97,23 +100,23 @@ def _from_beam_map(path: Path, shape: tuple[int, int]) -> PixelMap:
     return _checked(resids, flagged != 0, f"the beam map of {path}")
 
 
-def _from_list(source: Any, shape: tuple[int, int]) -> PixelMap:
+def _from_list(source: PathLike | ArrayLike, shape: tuple[int, int]) -> PixelMap:
     if isinstance(source, str | os.PathLike):
-        from momos.readers.tables import read_numbers
-
-        origin, values = os.fspath(source), np.asarray(read_numbers(source))
+        origin, (values, flagged) = os.fspath(source), read_resids(source, shape[0])
     else:
         origin, values = "resids", np.asarray(source)
         if values.shape == shape:
             values = values.T
+        flagged = np.zeros(values.shape, bool)
     resids = _arrange(values, shape) if values.dtype.kind in "uif" else None
-    if resids is None:
+    flags = _arrange(flagged, shape)
+    if resids is None or flags is None:
         raise MomosError(
             f"{origin} holds {_dimensions(values.shape)} values, but the instrument has "
             f"{shape[1]} pixels and {shape[0]} fiber(s). Give a number for each pixel, in one "
             "column for each fiber or in one long column, or check `instrument`."
         )
-    return _checked(resids, np.zeros(shape, bool), origin)
+    return _checked(resids, flags, origin)
 
 
 def _read_beam_map(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
@@ -132,9 +135,10 @@ def _read_beam_map(path: Path) -> tuple[np.ndarray, np.ndarray] | None:
     return resids, flags.reshape(resids.shape)
 
 
-def _read_array(node: Any) -> np.ndarray | None:
-    usable = isinstance(node, h5py.Dataset) and node.ndim > 0 and node.dtype.kind in "buif"
-    return node[()] if usable and node.size <= MAX_FIBERS * MAX_PIXELS else None
+def _read_array(node: h5py.HLObject | None) -> np.ndarray | None:
+    if not isinstance(node, h5py.Dataset) or not node.ndim or node.dtype.kind not in "buif":
+        return None
+    return node[()] if node.size <= MAX_FIBERS * MAX_PIXELS else None
 
 
 def _flags_by_resid(path: Path, given: PixelMap) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Reading the rows of one photon table, a block at a time, from any number of threads."""
 
+import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,7 +12,7 @@ import hdf5plugin
 import numpy as np
 
 from momos._ext.checksum import fletcher32
-from momos.errors import MomosError
+from momos.errors import MomosError, MomosWarning
 
 TABLE = "photons/photontable"
 ROW = np.dtype([("resID", "=u4"), ("time", "=u4"), ("wavelength", "=f4"), ("weight", "=f4")])
@@ -24,6 +26,11 @@ MAX_BLOCK_ROWS = 2**22
 MIN_DIRECT_ROWS = 4096
 
 _BLOSC, _CHECKSUM = hdf5plugin.BLOSC_ID, h5py.h5z.FILTER_FLETCHER32
+_CODEC_OPTION = 6
+_OUR_CODECS = [blosc.name_to_code(name) for name in blosc.compressor_list()]
+
+#: The filled rows of tables that end in blank ones, since each task opens its table anew.
+_FILLED_ROWS: dict[tuple[str, int, int, int], int] = {}
 
 #: h5py raises any of these for a damaged file, by where the damage lies.
 _READ_ERRORS = (OSError, KeyError, RuntimeError, TypeError, ValueError, blosc.blosc_extension.error)
@@ -69,13 +76,16 @@ def block_rows(table: h5py.Dataset) -> int:
 
 
 class RowReader:
-    """The rows of an open file, as arrays of `ROW` whatever their layout on disk."""
+    """The rows of an open file, as arrays of `ROW` whatever their layout on disk.
+
+    Rows that were set aside and never filled are left out. `rows` counts up to the last filled
+    one, and `unfilled` those after it.
+    """
 
     def __init__(self, file: h5py.File) -> None:
         self._name = file.filename
         self._table = file[TABLE]
         self._dtype = self._table.dtype
-        self.rows = len(self._table)
         self.block_rows = block_rows(self._table)
         self._type = self._table.id.get_type()
         self._as_is = self._type == h5py.h5t.py_create(self._dtype) and not self._dtype.hasobject
@@ -83,6 +93,12 @@ class RowReader:
         self._filters = [layout.get_filter(index)[0] for index in range(layout.get_nfilters())]
         self._chunk_rows = self._direct_chunk_rows()
         self._buffer = np.empty(self.block_rows if self._as_is else 0, self._dtype)
+        self._check_filters(layout)
+        # momos fills every row, so in its own tables a chunk that is not there is damage.
+        self._is_ours = "momos_format" in file.attrs
+        self._fill = np.asarray(self._table.fillvalue, self._dtype)
+        self.rows = len(self._table) if self._is_ours else self._filled_rows()
+        self.unfilled = len(self._table) - self.rows
 
     def block(self, number: int) -> np.ndarray:
         """Return the rows of one block, which the next call may overwrite."""
@@ -101,12 +117,76 @@ class RowReader:
         """Return any range of rows, through HDF5's own filters."""
         return self._standardize(self._table[start:stop])
 
+    def _check_filters(self, layout: h5py.h5p.PropDCID) -> None:
+        for index, code in enumerate(self._filters):
+            if not h5py.h5z.filter_avail(code):
+                name = layout.get_filter(index)[3].decode(errors="replace") or "a filter"
+                raise MomosError(
+                    f"{self._name} is compressed with {name} (HDF5 filter {code}), which h5py "
+                    "lacks. Copy it with ptrepack --complib blosc, or install that plugin."
+                )
+
+    def _is_blank(self, stored: np.ndarray) -> np.ndarray:
+        """Return whether each row holds only zeros, or only the table's fill values."""
+        zero, fill = np.ones((2, len(stored)), bool)
+        for name in ("wavelength", "time", "resID"):
+            values, filler = stored[name], self._fill[name]
+            zero &= values == 0
+            fill &= np.isnan(values) if np.isnan(filler) else values == filler
+            if not (zero.any() or fill.any()):
+                break
+        return zero | fill
+
+    def _filled_rows(self) -> int:
+        stop = len(self._table)
+        status = os.stat(self._name)
+        version = (os.path.abspath(self._name), status.st_mtime_ns, status.st_size, stop)
+        if version in _FILLED_ROWS:
+            return _FILLED_ROWS[version]
+        if not stop or not self._is_blank(self._table[-1:]).all():
+            return stop
+        if self._table.chunks:
+            starts = [-self._table.chunks[0]]
+            self._table.id.chunk_iter(lambda chunk: starts.append(chunk.chunk_offset[0]))
+            stop = min(stop, max(starts) + self._table.chunks[0])
+        elif not self._table.id.get_storage_size() and not self._table.is_virtual:
+            stop = 0
+        while stop:
+            start = (stop - 1) // self.block_rows * self.block_rows
+            filled = np.flatnonzero(~self._is_blank(self._table[start:stop]))
+            stop = start + int(filled.max(initial=-1)) + 1
+            if filled.size:
+                break
+        _FILLED_ROWS[version] = stop
+        return stop
+
+    def check_whole(self) -> None:
+        """Refuse damaged attributes and a table with no filled row; warn if some are unfilled."""
+        # Listing them makes HDF5 try their checksum. Read one by one, they would seem to be absent.
+        list(self._table.attrs)
+        if self.unfilled and not self.rows:
+            raise MomosError(
+                f"{self._name} was preallocated, but none of its {self.unfilled:,} rows was "
+                "filled. Check that the program that wrote it finished."
+            )
+        if self.unfilled:
+            warnings.warn(
+                f"The last {self.unfilled:,} rows of {self._name} were preallocated and never "
+                "filled, and are left out. If its writer was stopped early, photons are missing.",
+                MomosWarning,
+                stacklevel=3,
+            )
+
     def _direct_chunk_rows(self) -> int:
         """Return the rows in a chunk if we can decompress chunks ourselves, else zero.
 
         h5py lets one thread in at a time, so only what is done outside it uses every core.
         """
         if self._filters not in ([_BLOSC], [_BLOSC, _CHECKSUM]) or not self._as_is:
+            return 0
+        # Blosc's Python package is built without some codecs, such as snappy, that HDF5's has.
+        options = self._table.id.get_create_plist().get_filter(0)[2]
+        if options[_CODEC_OPTION:] and options[_CODEC_OPTION] not in _OUR_CODECS:
             return 0
         rows = self._table.chunks[0]
         return rows if MIN_DIRECT_ROWS <= rows <= MAX_BLOCK_ROWS else 0
@@ -118,7 +198,14 @@ class RowReader:
         self._table.id.read(h5py.h5s.create_simple(out.shape), space, out, self._type)
 
     def _read_chunk(self, first_row: int, out: np.ndarray) -> None:
-        skipped, chunk = self._table.id.read_direct_chunk((first_row,))
+        try:
+            skipped, chunk = self._table.id.read_direct_chunk((first_row,))
+        except (OSError, RuntimeError):
+            if self._is_ours:
+                raise
+            # HDF5 tells a chunk that was never written from a damaged one.
+            self._read_unconverted(first_row, out[: self.rows - first_row])
+            return
         data, filter_skipped = memoryview(chunk), skipped & 1
         if _CHECKSUM in self._filters and not skipped & 2:
             data = data[:-4]
@@ -133,6 +220,8 @@ class RowReader:
             blosc.decompress_ptr(data, out.ctypes.data)
 
     def _standardize(self, stored: np.ndarray) -> np.ndarray:
+        if not self._is_ours and (blank := self._is_blank(stored)).any():
+            stored = stored[~blank]
         if stored.dtype == ROW:
             return stored
         rows = np.empty(len(stored), ROW)

@@ -31,6 +31,8 @@ if TYPE_CHECKING:
 
 CHUNK_ROWS = 65_536
 _COMPRESSION_LEVEL = 1
+#: PyTables reads this as an empty str, which a FITS header can hold, and not as bytes.
+_NO_TEXT = h5py.Empty(h5py.string_dtype("utf-8", 1))
 #: The whole seconds that a 32-bit count of microseconds holds, and the length of each file beyond.
 CLOCK_SECONDS, SEGMENT_SECONDS = 4294, 3600
 
@@ -147,7 +149,8 @@ class _OpenTable:
         self.table: h5py.Dataset = None
 
     def begin(self, header: TableHeader) -> None:
-        self.file = h5py.File(self.stream, "w")
+        # The format of HDF5 1.8 is the oldest with checksums on headers and attributes.
+        self.file = h5py.File(self.stream, "w", libver=("v108", "v108"))
         self.table = _create_table(self.file, header)
         _describe(self.file, header)
 
@@ -216,15 +219,17 @@ def _create_table(file: h5py.File, header: TableHeader) -> h5py.Dataset:
         EXPTIME=exptime,
         UNIXSTR=start,
         UNIXEND=start + exptime,
-        dead_time=dead_time if header.instrument else h5py.Empty("S1"),
+        dead_time=dead_time if header.instrument else _NO_TEXT,
         # PyTables stores a tuple as a pickle. This one holds only text, and momos never reads it.
         flags=np.bytes_(pickle.dumps(tuple(flags), protocol=0)),
-        data_path=h5py.Empty("S1"),
+        data_path=_NO_TEXT,
+        # The MKID Pipeline makes images only with the FITS keywords of one of its two cameras.
+        INSTRUME="XKID",
         min_wavelength=instrument.bandpass[0].to_value(u.nm),
         max_wavelength=instrument.bandpass[1].to_value(u.nm),
         energy_resolution=geometry.energy_sigma(instrument) * FWHM_PER_SIGMA,
         # This is how the MKID Pipeline marks a table that none of its steps has calibrated.
-        **dict.fromkeys(("wavecal", "flatcal", "speccal"), h5py.Empty("S1")),
+        **dict.fromkeys(("wavecal", "flatcal", "speccal"), _NO_TEXT),
         **dict.fromkeys(("pixcal", "lincal", "cosmiccal"), np.uint8(0)),
     )
     return table
@@ -232,9 +237,9 @@ def _create_table(file: h5py.File, header: TableHeader) -> h5py.Dataset:
 
 def _describe(file: h5py.File, header: TableHeader) -> None:
     provenance = header.provenance
-    file["beammap/map"] = header.resids.T.astype(np.int64)
     flags = np.zeros_like(header.resids) if header.flags is None else header.flags
-    file["beammap/flag"] = flags.T.astype(np.int64)
+    for name, values in (("map", header.resids), ("flag", flags)):
+        file.create_dataset(f"beammap/{name}", data=values.T.astype(np.int64), fletcher32=True)
     file.attrs.update(
         momos_format="photons",
         format_version=FORMAT_VERSIONS["photons"],

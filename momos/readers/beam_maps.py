@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,9 +25,18 @@ _MAX_PLACES = 2**24
 _MAP_COLUMNS = {
     "resID": r"res(onator)?(id|number)?s?|ids?",
     "flag": r"(beam(map)?)?(flag|code|status)s?",
-    "x": r"(pixel)?x(coord|pos|loc|pixel)?\w*",
-    "y": r"(pixel)?y(coord|pos|loc|pixel)?\w*",
+    "x": r"(pixel)?x\w*",
+    "y": r"(pixel)?y\w*",
 }
+#: What the columns of a list of resIDs may be called. One for each fiber ends in its number.
+_LIST_COLUMNS = {
+    "pixel": r"pix(el)?(number|index|no|num|id)?s?|x",
+    "fiber": r"(fib(er|re)?|array)(number|index|no|num|id)?|y",
+    "flag": _MAP_COLUMNS["flag"],
+}
+_FIBER_COLUMN = re.compile(
+    r"(?:res(?:id)?s?)?(?:fib(?:er|re)?|f|array|(?<=[ds]))(\d+|[a-z])(?:resids?)?"
+)
 
 
 @dataclass(frozen=True)
@@ -74,7 +83,7 @@ def read_beam_map(
     columns = _map_columns(table)
     resids = _whole_numbers(table, columns[0], "resID", 0, _LARGEST_RESID)
     codes = _whole_numbers(table, columns[1], "flag", 0, ON_ANOTHER_PIXEL)
-    _refuse_repeats(table, resids, "resID")
+    _refuse_repeats(table, resids, "resID", resids)
     x, y = (np.floor(table.numbers(column)) for column in columns[2:])
     placed = (x >= 0) & (x < widest) & (y >= 0) & (y < NOWHERE_Y)
     good = codes == 0
@@ -111,17 +120,94 @@ def beam_map_text(beam_map: BeamMap) -> str:
     return "".join("{:7d} {:3d} {:4d} {:4d}\n".format(*row) for row in rows)
 
 
+def read_resids(path: PathLike, fibers: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the resIDs in a text file, and whether each is flagged.
+
+    Both are shaped (pixel, fiber) if the file says which is which, and else as the file is.
+    """
+    table = read_table(path)
+    if table.rows[0] == ["", *map(str, range(len(table.labels) - 1))]:
+        # This is the header that pandas gives to columns with no names.
+        table = replace(table, rows=table.rows[1:], line_numbers=table.line_numbers[1:])
+    named = {role: _column_named(table, name) for role, name in _LIST_COLUMNS.items()}
+    columns = [
+        c for c in range(len(table.labels)) if any(table.cells(c)) and c not in named.values()
+    ]
+    numbers = _fiber_numbers(table, columns)
+    listed = [c for c in columns if re.fullmatch(_MAP_COLUMNS["resID"], _plain(table.labels[c]))]
+    counters = [c for c in columns if c in table.numeric_columns and _counts_rows(table.numbers(c))]
+    if numbers or listed:
+        chosen, counters = sorted(numbers, key=numbers.__getitem__) or listed, []
+    else:
+        spare = len(columns) in (2, fibers + 1) and len(columns) != fibers
+        chosen = [c for c in columns if not spare or c not in counters[:1]]
+    if named["pixel"] is None:
+        named["pixel"] = next((c for c in counters if c not in chosen), None)
+    if not chosen:
+        raise MomosError(f"{path} has no column of resIDs. Add one, and head it resID.")
+    values = np.column_stack([table.numbers(column) for column in chosen])
+    if not np.isfinite(values).all():
+        row = int(np.argmin(np.isfinite(values).all(axis=1)))
+        raise table.error(row, f"a resID is missing. Write {NO_RESONATOR} if there is none.")
+    flags = np.zeros(len(values)) if named["flag"] is None else table.numbers(named["flag"])
+    order = _row_order(table, named["pixel"], named["fiber"])
+    values, flagged = values[order], np.broadcast_to(flags[order, np.newaxis] != 0, values.shape)
+    return values, flagged
+
+
+def _column_named(table: TextTable, name: str) -> int | None:
+    labels = enumerate(map(_plain, table.labels))
+    return next((column for column, label in labels if re.fullmatch(name, label)), None)
+
+
+def _fiber_numbers(table: TextTable, columns: list[int]) -> dict[int, int]:
+    """Return the fiber of each column whose heading gives one, by a number or a letter."""
+    found = {c: _FIBER_COLUMN.fullmatch(_plain(table.labels[c])) for c in columns}
+    names = {column: match[1] for column, match in found.items() if match}
+    numbers = {c: int(name) if name.isdecimal() else ord(name) for c, name in names.items()}
+    if len(set(numbers.values())) < len(numbers):
+        raise MomosError(
+            f"Two columns of {table.path} are headed as one fiber. Correct the header."
+        )
+    return numbers
+
+
+def _counts_rows(values: np.ndarray) -> bool:
+    """Return whether a column counts the rows from 0 or 1, upwards or downwards."""
+    steps = np.unique(np.diff(values))
+    return len(values) > 1 and values.min() in (0, 1) and steps.tolist() in ([1], [-1])
+
+
+def _row_order(table: TextTable, pixel: int | None, fiber: int | None) -> np.ndarray:
+    """Return the rows fiber after fiber and pixel after pixel, by the columns that give those."""
+    rows = len(table.rows)
+    fibers = np.zeros(rows, int)
+    if fiber is not None:
+        names = table.numbers(fiber) if fiber in table.numeric_columns else table.cells(fiber)
+        fibers = np.unique(names, return_inverse=True)[1]
+    if pixel is None:
+        return np.argsort(fibers, kind="stable")
+    pixels = _whole_numbers(table, pixel, "pixel", 0, _MAX_PLACES)
+    each = int(np.ptp(pixels)) + 1
+    if fiber is None and rows > each and (pixels == np.resize(pixels[:each], rows)).all():
+        fibers = np.arange(rows) // each
+    place = fibers * each + pixels - pixels.min()
+    _refuse_repeats(table, place, "pixel", pixels)
+    if pixels.min() > 1 or rows != (fibers.max() + 1) * each:
+        raise MomosError(
+            f"{table.path} skips some pixels. Give every pixel a row, counted from 0 or 1, with "
+            f"the resID {NO_RESONATOR} if it has no resonator."
+        )
+    return np.argsort(place)
+
+
 def _plain(label: str) -> str:
-    return re.sub(r"\[.*|\(.*|[\W_]", "", label.lower())
+    return re.sub(r"[\W_]", "", label.lower())
 
 
 def _map_columns(table: TextTable) -> list[int]:
     """Return the columns of resID, flag, x and y: by their names, or else in that order."""
-    labels = [_plain(label) for label in table.labels]
-    named = [
-        next((index for index, label in enumerate(labels) if re.fullmatch(name, label)), None)
-        for name in _MAP_COLUMNS.values()
-    ]
+    named = [_column_named(table, name) for name in _MAP_COLUMNS.values()]
     rest = [index for index in table.numeric_columns if index not in named]
     if len(rest) != named.count(None) and None in named:
         raise MomosError(
@@ -144,8 +230,8 @@ def _whole_numbers(table: TextTable, column: int, name: str, low: int, high: int
     return values.astype(np.int64)
 
 
-def _refuse_repeats(table: TextTable, values: np.ndarray, name: str) -> None:
-    again = np.setdiff1d(np.arange(len(values)), np.unique(values, return_index=True)[1])
+def _refuse_repeats(table: TextTable, keys: np.ndarray, name: str, values: np.ndarray) -> None:
+    again = np.setdiff1d(np.arange(len(keys)), np.unique(keys, return_index=True)[1])
     if again.size:
         raise table.error(again[0], f"{name} {values[again[0]]} is there twice. Give it one row.")
 

@@ -162,7 +162,7 @@ def write_raw(
     lists = {folder / name: text.encode() for name, text in texts.items()}
     lists = {p: data for p, data in lists.items() if not (p.is_file() and p.read_bytes() == data)}
     paths = [folder / name for name in writer.names]
-    for path in paths:
+    for path in filter(Path.exists, paths):
         check_output(path, overwrite=overwrite, inputs=source.paths)
     with atomic_outputs([*paths, *lists], overwrite=overwrite) as temporaries:
         pieces = _pieces(source, span, writer.beam_map, ledger, workers)

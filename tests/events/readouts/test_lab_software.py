@@ -57,3 +57,38 @@ def test_mkidcore_reads_the_gen2_files_that_we_write(night, tmp_path):
     np.testing.assert_array_equal(time[order], ours["time"])
     np.testing.assert_array_equal(resids[order], ours["resID"])
     np.testing.assert_allclose(theirs["phase"][order], ours["wavelength"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("origin", ["converted", "simulated"])
+def test_every_read_only_call_of_the_pipeline_works(night, tmp_path, origin):
+    pipeline = pytest.importorskip("mkidpipeline.pipeline", exc_type=ImportError)
+    from mkidpipeline.photontable import Photontable
+
+    if origin == "converted":
+        made = momos.convert(night[0], tmp_path / "out.h5", beam_map=night[1])
+    else:
+        design = momos.Instrument.load().replace({"detector.pixels": 64})
+        made = momos.simulate("flat", tmp_path / "out.h5", instrument=design, exptime=5 * u.s)
+    before, table = made.paths[0].read_bytes(), Photontable(str(made.paths[0]))
+    photons, bad = table.query(), origin == "converted"
+    assert len(photons) == made.photons
+    assert table.flags.names == pipeline.PIPELINE_FLAGS.names
+    assert (table.duration, table.stop_time - table.start_time) == (5, 5)
+    assert not table.wavelength_calibrated
+    assert not table.bad_pixel_mask.any()
+    assert table.flagged(["beammap.double"]).sum() == bad
+    assert len(list(table.resonators(exclude=["beammap.double"]))) == table.beamImage.size - bad
+    assert len(table.filter_photons_by_flags(photons, disallowed=["pixcal.hot"])) == made.photons
+    np.testing.assert_array_equal(table.beamImage[table.xy(photons)], photons["resID"])
+    own = photons[photons["resID"] == table.beamImage[1, 0]]
+    np.testing.assert_array_equal(table.query(pixel=(1, 0), intt=1), own[own["time"] < 10**6])
+    assert table.get_pixel_spectrum((1, 0))["nphotons"] == len(own)
+    assert table.get_fits(rate=False)["SCIENCE"].data.sum() == made.photons
+    assert table.get_fits(cube_type="time", bin_width=1)["SCIENCE"].data.shape[0] == 5
+    assert table.get_wcs(derotate=False) is None
+    assert table.metadata()["EXPTIME"] == table.query_header("EXPTIME")
+    assert "photons" in table.detailed_str()
+    assert len(table.nyquist_wavelengths()) > 1
+    assert table.needed_ram()
+    table.file.close()
+    assert made.paths[0].read_bytes() == before
