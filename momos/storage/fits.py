@@ -6,20 +6,34 @@ import json
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import TYPE_CHECKING, BinaryIO
 from urllib.parse import quote, unquote
 
 import numpy as np
 from astropy.io import fits
 
 from momos.errors import MomosError, MomosWarning
+from momos.quality import Quality
 from momos.storage.atomic import PathLike, atomic_output
-from momos.storage.formats import FORMAT_VERSIONS, Provenance, check_format_version
+from momos.storage.formats import FORMAT_VERSIONS, Provenance, check_format_version, file_type
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 # Every printable character but the escape itself and those that FITS continuation cards use.
 _HEADER_SAFE = "".join(chr(code) for code in range(32, 127) if chr(code) not in "%&'")
+_LONG_STRINGS = ("OGIP 1.0", "long strings go on in CONTINUE cards")
+#: The extension in which users may add flags.
+_EDITABLE = "DQ"
+_TABLE_FORMATS = {"fits": "fits", "ecsv": "ascii.ecsv"}
+_ALL_ONES = 2**32 - 1
+#: astropy raises any of these for a damaged file, by where the damage lies.
+_READ_ERRORS = (
+    OSError, EOFError, zlib.error, Warning, LookupError, TypeError, ValueError, AttributeError,
+    AssertionError, fits.VerifyError,
+)  # fmt: skip
 
 
 def header_text(text: str) -> str:
@@ -36,7 +50,7 @@ def primary_hdu(kind: str, provenance: Provenance) -> fits.PrimaryHDU:
     header["MOMOSFMT"] = (kind, "kind of momos file")
     header["FORMATV"] = (FORMAT_VERSIONS[kind], "version of its layout")
     header["MOMOSVER"] = (provenance.version, "version of momos")
-    header["LONGSTRN"] = ("OGIP 1.0", "long strings go on in CONTINUE cards")
+    header["LONGSTRN"] = _LONG_STRINGS
     named = [f"{role}: {name}" for role, names in provenance.inputs.items() for name in names]
     for number, text in enumerate(named[:999], start=1):
         header[f"INPUT{number}"] = header_text(text)
@@ -93,16 +107,48 @@ def native(data: np.ndarray) -> np.ndarray:
     return np.array(data, dtype=data.dtype.newbyteorder("="))
 
 
-def write_fits(path: PathLike, hdus: Iterable[fits.hdu.base._BaseHDU], *, overwrite: bool) -> None:
-    """Write a file atomically, compressed if its name ends in ``.gz``."""
-    hdu_list = fits.HDUList(list(hdus))
+def write_fits(
+    path: PathLike,
+    hdus: Iterable[fits.hdu.base._BaseHDU],
+    *,
+    overwrite: bool,
+    main_table: str | None = None,
+) -> None:
+    """Write a file atomically, with checksums, and compressed if its name ends in ``.gz``.
+
+    Other programs read a file's first table, so `main_table` changes places with that one.
+    """
+    hdus = list(hdus)
+    if main_table is not None:
+        tables = [place for place, hdu in enumerate(hdus) if isinstance(hdu, fits.BinTableHDU)]
+        main = next(place for place in tables if hdus[place].name == main_table)
+        hdus[tables[0]], hdus[main] = hdus[main], hdus[tables[0]]
+    hdu_list = fits.HDUList(hdus)
     hdu_list[0].header["NEXTEND"] = (len(hdu_list) - 1, "extensions in the whole file")
-    for hdu in hdu_list[1:]:
-        # astropy's own comment holds the time, so that no two files would be the same.
-        hdu.add_datasum(when="checksum of the data")
+    for hdu in hdu_list:
+        _seal(hdu)
     opener = gzip.open if Path(path).suffix == ".gz" else open
     with atomic_output(path, overwrite=overwrite) as temporary, opener(temporary, "wb") as stream:
         hdu_list.writeto(stream)
+
+
+def write_fits_table(path: PathLike, table: "Table", *, overwrite: bool) -> None:
+    """Write a table as `write_fits` does, in the layout of astropy's own writer."""
+    buffer = io.BytesIO()
+    table.write(buffer, format="fits")
+    buffer.seek(0)
+    with fits.open(buffer) as hdus:
+        write_fits(path, hdus, overwrite=overwrite)
+
+
+def _seal(hdu: fits.hdu.base._BaseHDU) -> None:
+    if any(len(card.image) > fits.Card.length for card in hdu.header.cards):
+        hdu.header["LONGSTRN"] = _LONG_STRINGS
+    if hdu.name == _EDITABLE:
+        hdu.header["NFLAGGED"] = (np.count_nonzero(hdu.data), "samples that momos flagged")
+    # astropy's own comments hold the time, so that no two files would be the same.
+    hdu.add_datasum(when="checksum of the data")
+    hdu.add_checksum(when="checksum of the header and data", override_datasum=True)
 
 
 @contextmanager
@@ -120,17 +166,23 @@ def open_fits(path: PathLike, kind: str | None = None) -> Iterator[fits.HDUList]
     if not path.is_file():
         raise MomosError(f"There is no file {path}. Check its name.")
     wanted = f"a momos {kind or 'FITS'} file"
+    with _reading(path, wanted) as hdus:
+        _check_kind(path, hdus, kind, wanted)
+        warn_of_damage(path, hdus)
+        yield hdus
+
+
+@contextmanager
+def _reading(path: Path, wanted: str) -> Iterator[fits.HDUList]:
     try:
         with warnings.catch_warnings(), _open_checked(path) as stream:
             # astropy only warns of a truncated file.
             warnings.filterwarnings("error", module="astropy.io.fits")
             with fits.open(stream, memmap=False, lazy_load_hdus=False) as hdus:
-                _check_kind(path, hdus, kind, wanted)
-                _warn_of_changes(path, hdus)
                 yield hdus
     except (MomosError, MomosWarning):
         raise
-    except (OSError, EOFError, zlib.error, Warning, KeyError, TypeError, ValueError) as error:
+    except _READ_ERRORS as error:
         detail = str(error).split(". ")[0].splitlines()[0] if str(error) else "unreadable"
         raise MomosError(
             f"{path} is not {wanted}, or is truncated or damaged ({detail}). "
@@ -145,9 +197,15 @@ def _open_checked(path: Path) -> BinaryIO:
     return path.open("rb")
 
 
-def _warn_of_changes(path: Path, hdus: fits.HDUList) -> None:
-    """Warn of data that fail their checksum. Users may add flags, so ``DQ`` is let off."""
-    changed = [hdu.name for hdu in hdus[1:] if hdu.name != "DQ" and hdu.verify_datasum() == 0]
+def warn_of_damage(path: PathLike, hdus: fits.HDUList) -> None:
+    """Warn of the parts that fail their checksums, if momos wrote the file."""
+    # Other programs copy our keywords into files of their own, whose extensions differ.
+    if hdus[0].header.get("NEXTEND", 0) >= len(hdus) or not any(
+        "MOMOSVER" in hdu.header or hdu.name == "PROVENANCE" for hdu in hdus
+    ):
+        return
+    changed = [f"the header of {hdu.name}" for hdu in hdus if not _header_is_intact(hdu.header)]
+    changed += [hdu.name for hdu in hdus if hdu.verify_datasum() == 0 and not _has_more_flags(hdu)]
     if changed:
         warnings.warn(
             f"{', '.join(changed)} in {path} changed after momos wrote it. Unless you edited the "
@@ -155,6 +213,43 @@ def _warn_of_changes(path: Path, hdus: fits.HDUList) -> None:
             MomosWarning,
             stacklevel=4,
         )
+
+
+def _header_is_intact(header: fits.Header) -> bool:
+    """Check a header against the data's sum as it was written, which an edit leaves behind."""
+    if "CHECKSUM" not in header:
+        return True
+    words = np.frombuffer(header.tostring().encode("latin-1"), ">u4")
+    stated = str(header.get("DATASUM", ""))
+    return stated.isdecimal() and (int(words.sum(dtype=np.uint64)) + int(stated)) % _ALL_ONES == 0
+
+
+def _has_more_flags(hdu: fits.hdu.base._BaseHDU) -> bool:
+    """Tell a user's added flags from damage, which clears flags or sets bits that mean nothing."""
+    return (
+        hdu.name == _EDITABLE
+        and np.count_nonzero(hdu.data) >= hdu.header.get("NFLAGGED", 0)
+        and not (hdu.data.astype(np.int64) & ~int(sum(Quality))).any()
+    )
+
+
+def read_plain_table(path: Path) -> "Table | None":
+    """Return a plain table that momos wrote, or None for any other file or an unreadable one."""
+    kind, table = file_type(path), None
+    with suppress(*_READ_ERRORS), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        header = dict(fits.getheader(path)) if kind == "fits" else {}
+        if kind in _TABLE_FORMATS and "MOMOSFMT" not in header:
+            from astropy.table import QTable
+
+            table = QTable.read(path, format=_TABLE_FORMATS[kind])
+            table.meta = {**header, **table.meta}
+    if table is None or "MOMOSVER" not in table.meta:
+        return None
+    if kind == "fits":
+        with _reading(path, "a table") as hdus:
+            warn_of_damage(path, hdus)
+    return table
 
 
 def _check_kind(path: Path, hdus: fits.HDUList, kind: str | None, wanted: str) -> None:

@@ -1,19 +1,20 @@
 """The kinds of file that momos writes: telling them apart, their versions and provenance."""
 
 import os
-import warnings
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import h5py
-from astropy.io import fits
 
 from momos._version import __version__
 from momos.errors import MomosError
 from momos.storage.atomic import PathLike
+
+_Arguments = ParamSpec("_Arguments")
+_Made = TypeVar("_Made")
 
 #: The newest layout of each kind of file. Every older one must stay readable.
 FORMAT_VERSIONS = {
@@ -45,16 +46,31 @@ class Provenance:
 
 
 def input_files(**given: object) -> dict[str, list[str]]:
-    """Return, by their role, the files among some arguments, each of which may be a list."""
+    """Return by their role the files that some arguments name, or were made from."""
     return {role: names for role, value in given.items() if (names := _file_names(value))}
 
 
+def remembers_files(make: Callable[_Arguments, _Made]) -> Callable[_Arguments, _Made]:
+    """Decorate a function so that `input_files` finds, from its result, the files it was given."""
+
+    @wraps(make)
+    def remembering(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Made:
+        made = make(*arguments, **options)
+        if names := _file_names([arguments, options, made]):
+            vars(made)["_input_files"] = names
+        return made
+
+    return remembering
+
+
 def _file_names(given: object) -> list[str]:
+    if isinstance(given, Mapping):
+        given = list(given.values())
     if isinstance(given, list | tuple):
         return list(dict.fromkeys(name for item in given for name in _file_names(item)))
     if isinstance(given, str | os.PathLike) and os.path.isfile(os.path.expanduser(given)):
         return [os.fspath(given)]
-    return []
+    return list(getattr(given, "_input_files", ()))
 
 
 def check_format_version(path: PathLike, kind: str, version: object) -> None:
@@ -77,7 +93,6 @@ _SUFFIXES = {
     ".ecsv": "ecsv",
     ".toml": "toml",
 }
-_TABLE_FORMATS = {"fits": "fits", "ecsv": "ascii.ecsv"}
 
 
 def file_type(path: Path) -> str:
@@ -98,18 +113,3 @@ def check_suffix(path: Path | None, kind: str) -> None:
     if path is not None and others.get(path.suffix.lower(), kind) != kind:
         usual = next(suffix for suffix, name in _SUFFIXES.items() if name == kind)
         raise MomosError(f"{path} would hold {kind.upper()}. Give it a name that ends in {usual}.")
-
-
-def read_plain_table(path: Path) -> Any:
-    """Return a plain table that momos wrote, or None for any other file or a damaged one."""
-    kind = file_type(path)
-    with suppress(OSError, EOFError, ValueError, TypeError, LookupError), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        header = dict(fits.getheader(path)) if kind == "fits" else {}
-        if kind in _TABLE_FORMATS and "MOMOSFMT" not in header:
-            from astropy.table import QTable
-
-            table = QTable.read(path, format=_TABLE_FORMATS[kind])
-            table.meta = {**header, **table.meta}
-            return table if "MOMOSVER" in table.meta else None
-    return None

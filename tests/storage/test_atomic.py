@@ -1,5 +1,7 @@
 import errno
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -120,3 +122,41 @@ def test_a_pipe_or_a_loop_of_links_is_refused(tmp_path):
     for name in ("pipe", "loop"):
         with pytest.raises(MomosError, match="Cannot write"):
             check_output(tmp_path / name, overwrite=True)
+
+
+WRITER = """
+import sys
+from momos.storage.atomic import atomic_outputs
+with atomic_outputs(sys.argv[1:], overwrite=True) as temporaries:
+    for temporary in temporaries:
+        temporary.write_text("theirs")
+    print(flush=True)
+    input()
+"""
+
+
+@pytest.mark.parametrize("killed", [True, False])
+def test_the_next_run_clears_what_a_kill_left_but_not_live_work(old, killed):
+    other = old.with_name("other")
+    command = [sys.executable, "-c", WRITER, old, other]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
+        process.stdout.readline()
+        if killed:
+            process.kill()
+            process.wait()
+        assert len(list(old.parent.glob(".*.part"))) == 2
+        write(old, "ours")
+        if not killed:
+            process.communicate(b"\n")
+    both = {old.name: "theirs", other.name: "theirs"}
+    assert folder(old) == ({old.name: "ours"} if killed else both)
+
+
+def test_only_leftovers_of_the_same_output_are_cleared(old):
+    kept = [".other.0123abcd.part", f".{old.name}.mine.part", f"{old.name}.0123abcd.part"]
+    for name in (f".{old.name}.0123abce.part", *kept):
+        old.with_name(name).touch()
+    with atomic_output(old, overwrite=True) as temporary:
+        temporary.write_text("outer")
+        write(old, "inner")
+    assert folder(old) == {old.name: "outer", **dict.fromkeys(kept, "")}

@@ -3,6 +3,7 @@ from urllib.parse import unquote
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from hypothesis import example, given
 from hypothesis import strategies as st
 
@@ -118,3 +119,68 @@ def test_damage_inside_the_data_is_reported(tmp_path):
     path.write_bytes(content)
     with pytest.warns(MomosWarning, match="WAVE in .* changed"), open_fits(path):
         pass
+
+
+def test_a_flipped_bit_anywhere_is_noticed(tmp_path):
+    path = write(tmp_path / "a.fits")
+    whole = path.read_bytes()
+    with fits.open(path) as hdus:
+        spans = [(h.fileinfo()["hdrLoc"], 80 * len(h.header)) for h in hdus]
+        spans += [(h.fileinfo()["datLoc"], h.size) for h in hdus[1:]]
+    rng = np.random.default_rng(0)
+    for start, size in spans:
+        for place in start + rng.integers(0, size, 15):
+            content = bytearray(whole)
+            content[place] ^= 1 << rng.integers(8)
+            path.write_bytes(content)
+            with pytest.raises((MomosError, MomosWarning)):
+                read(path)
+
+
+def flagged_file(path):
+    flags = np.tile([0, Quality.DEAD], 500)
+    primary = momos_fits.primary_hdu("calibration", PROVENANCE)
+    hdus = [primary, quality_hdu(flags), momos_fits.provenance_hdu(PROVENANCE)]
+    momos_fits.write_fits(path, hdus, overwrite=True)
+    return path
+
+
+def test_users_may_add_flags_with_astropy(tmp_path):
+    path = flagged_file(tmp_path / "a.fits")
+    with fits.open(path) as hdus:
+        assert all(hdu.data is not None for hdu in hdus[1:])
+        hdus["DQ"].data[:10] = Quality.BEAM_MAP
+        hdus.writeto(tmp_path / "copy.fits")
+    with fits.open(path, mode="update") as hdus:
+        hdus["DQ"].data[:10] = Quality.BEAM_MAP
+        hdus[0].header["OBSERVER"] = "me"
+    for edited in (path, tmp_path / "copy.fits"):
+        with open_fits(edited) as hdus:
+            assert (hdus["DQ"].data[:10] == Quality.BEAM_MAP).all()
+
+
+@pytest.mark.parametrize("damage", [bytes(8), b"\xff" * 8])
+def test_damaged_flags_are_noticed(tmp_path, damage):
+    path = flagged_file(tmp_path / "a.fits")
+    with fits.open(path) as hdus:
+        start = hdus["DQ"].fileinfo()["datLoc"]
+    content = bytearray(path.read_bytes())
+    content[start : start + 8] = damage
+    path.write_bytes(content)
+    with pytest.warns(MomosWarning, match="^DQ in .* changed"), open_fits(path):
+        pass
+
+
+def test_a_plain_table_has_checksums_too(tmp_path):
+    path = tmp_path / "curve.fits"
+    meta = {"MOMOSVER": "1.0.0", "INPUTS": "a long name " * 20 + "."}
+    momos_fits.write_fits_table(path, Table({"rate": DATA.ravel()}, meta=meta), overwrite=False)
+    assert momos_fits.read_plain_table(path).meta["INPUTS"] == meta["INPUTS"]
+    with fits.open(path) as hdus:
+        assert [hdu.verify_checksum() for hdu in hdus] == [1, 1]
+        assert "LONGSTRN" in hdus[1].header
+    content = bytearray(path.read_bytes())
+    content[-9000] ^= 1
+    path.write_bytes(content)
+    with pytest.warns(MomosWarning, match="changed after"):
+        momos_fits.read_plain_table(path)
