@@ -62,9 +62,10 @@ class TableHeader:
     flags: np.ndarray | None = None
 
 
-def segment_times(exptime: float) -> list[tuple[float, float]]:
+def segment_times(exptime: float, overrun: float = 0) -> list[tuple[float, float]]:
     """Return the start and stop of each file of an exposure, in seconds."""
-    starts = [0.0] if exptime <= CLOCK_SECONDS else np.arange(0.0, exptime, SEGMENT_SECONDS)
+    fits = exptime + overrun <= CLOCK_SECONDS
+    starts = [0.0] if fits else np.arange(0.0, exptime, SEGMENT_SECONDS)
     return list(pairwise([*map(float, starts), exptime]))
 
 

@@ -126,14 +126,18 @@ def write_fits(
     hdu_list = fits.HDUList(hdus)
     hdu_list[0].header["NEXTEND"] = (len(hdu_list) - 1, "extensions in the whole file")
     for hdu in hdu_list:
-        _seal(hdu)
-    opener = gzip.open if Path(path).suffix == ".gz" else open
-    with atomic_output(path, overwrite=overwrite) as temporary, opener(temporary, "wb") as stream:
-        hdu_list.writeto(stream)
+        _complete_header(hdu)
+    with atomic_output(path, overwrite=overwrite) as temporary:
+        with temporary.open("wb") as stream:
+            hdu_list.writeto(stream)
+        _seal(temporary)
+        if Path(path).suffix == ".gz":
+            temporary.write_bytes(gzip.compress(temporary.read_bytes(), mtime=0))
 
 
 def write_fits_table(path: PathLike, table: "Table", *, overwrite: bool) -> None:
     """Write a table as `write_fits` does, in the layout of astropy's own writer."""
+    # Only that writer describes columns such as times, so let it make the extensions.
     buffer = io.BytesIO()
     table.write(buffer, format="fits")
     buffer.seek(0)
@@ -141,14 +145,27 @@ def write_fits_table(path: PathLike, table: "Table", *, overwrite: bool) -> None
         write_fits(path, hdus, overwrite=overwrite)
 
 
-def _seal(hdu: fits.hdu.base._BaseHDU) -> None:
+def _complete_header(hdu: fits.hdu.base._BaseHDU) -> None:
     if any(len(card.image) > fits.Card.length for card in hdu.header.cards):
         hdu.header["LONGSTRN"] = _LONG_STRINGS
     if hdu.name == _EDITABLE:
         hdu.header["NFLAGGED"] = (np.count_nonzero(hdu.data), "samples that momos flagged")
-    # astropy's own comments hold the time, so that no two files would be the same.
-    hdu.add_datasum(when="checksum of the data")
-    hdu.add_checksum(when="checksum of the header and data", override_datasum=True)
+    hdu.header.update(CHECKSUM="", DATASUM="")
+
+
+def _seal(path: Path) -> None:
+    """Fill in the checksums of a file, whose headers astropy may have changed in writing it."""
+    headers = {}
+    with fits.open(path, do_not_scale_image_data=True) as hdus:
+        for hdu in hdus:
+            # astropy's own comments hold the time, so that no two files would be the same.
+            hdu.add_datasum(when="checksum of the data")
+            hdu.add_checksum(when="checksum of the header and data", override_datasum=True)
+            headers[hdu.fileinfo()["hdrLoc"]] = hdu.header.tostring()
+    with path.open("r+b") as file:
+        for place, text in headers.items():
+            file.seek(place)
+            file.write(text.encode("ascii"))
 
 
 @contextmanager

@@ -11,6 +11,8 @@ from momos.events.table import TICKS_PER_SECOND
 GAPS = "momos/gaps"
 #: Stands for the resID in a gap that every pixel has.
 WHOLE_ARRAY = -1
+#: Every reduction holds the rows in memory. Up to this share of the time is spent to keep them few.
+MAX_ROWS, MAX_WIDENED_SHARE = 2**20, 0.1
 _ROWS_AT_ONCE = 2**15
 
 
@@ -27,10 +29,21 @@ def note_gaps(ledger: Ledger, boards: Sequence[tuple[np.ndarray, np.ndarray]], s
     """Enter each board's resIDs and lost intervals of Unix time, with what all lost set apart."""
     lost = [covered([(gaps - span.start).clip(0, span.length)], [1], 1) for _, gaps in boards]
     common = covered(lost, [1] * len(lost), max(len(lost), 1))
-    ledger.gaps.append((None, common))
     ledger.counts.update(missing_seconds=int((np.diff(common) / TICKS_PER_SECOND).round().sum()))
+    if lost:
+        rows = np.repeat([len(resids) for resids, _ in boards], [len(own) for own in lost])
+        common = covered([common, _widened(np.vstack(lost), rows, span)], [1, 1], 1)
+    ledger.gaps.append((None, common))
     for (resids, _), own in zip(boards, lost, strict=True):
         ledger.gaps.append((resids, covered([own, common], [1, -1], 1)))
+
+
+def _widened(gaps: np.ndarray, rows: np.ndarray, span: Span) -> np.ndarray:
+    """Return the shortest gaps, to be cut from the whole array, if their `rows` are too many."""
+    order = np.argsort(np.diff(gaps)[:, 0], kind="stable")
+    needed = rows[order][::-1].cumsum()[::-1] > MAX_ROWS
+    affordable = np.diff(gaps[order]).cumsum() <= MAX_WIDENED_SHARE * span.length
+    return gaps[order[needed & affordable]]
 
 
 def covered(sets: Sequence[np.ndarray], weights: Sequence[int], least: int) -> np.ndarray:

@@ -9,6 +9,7 @@ from raw_files import BOARDS, T0, between, read
 
 import momos
 from momos import MomosError, MomosWarning
+from momos.events.readouts import gaps as gaps_module
 from momos.events.readouts import packets as wire
 
 DRAWN = raw.photons(4)
@@ -116,6 +117,18 @@ def test_rates_stay_right_when_packets_are_lost_at_random(convert):
     with pytest.warns(MomosWarning, match="lost"):
         result = convert([each for each in raw.packets(drawn) if rng.random() > 0.3])
     assert result.photons / result.live_time.value == pytest.approx(100_000, rel=0.01)
+
+
+def test_too_many_gaps_are_cut_from_the_whole_array(convert, monkeypatch):
+    monkeypatch.setattr(gaps_module, "MAX_ROWS", 100)
+    with pytest.warns(MomosWarning, match="lost"):
+        result = convert([each for number, each in enumerate(SENT) if number % 101 != 50])
+    gaps = read(result)[2]
+    assert 0 < np.count_nonzero(gaps[:, 0] >= 0) <= 100
+    for tick, board, _ in SENT[50::101]:
+        own = gaps[np.isin(gaps[:, 0], [-1, raw.resid(0, BOARDS.index(board))])]
+        time = 500 * (tick - 2000 * T0)
+        assert ((own[:, 1] <= time) & (time + 500 <= own[:, 2])).any()
 
 
 @pytest.mark.parametrize("counters_run_on", [True, False])
