@@ -1,6 +1,5 @@
 """From a flat and a lamp to a calibration."""
 
-import os
 import warnings
 from typing import Any
 
@@ -30,7 +29,7 @@ from momos.quality import Quality
 from momos.response.spread_function import SpreadFunction, join_fibers
 from momos.sources.atlas import load_atlas
 from momos.storage.atomic import PathLike, check_output
-from momos.storage.formats import Provenance
+from momos.storage.formats import Provenance, input_files
 from momos.units import positive_value
 
 FITTERS = ("compiled", "paper")
@@ -124,7 +123,9 @@ def calibrate(
     exposures = {
         role: open_exposure(tables) for role, tables in given.items() if tables is not None
     }
-    files = _input_files(exposures, atlas=atlas, instrument=instrument, resids=resids, reuse=reuse)
+    files = input_files(**{role: exposure.paths for role, exposure in exposures.items()})
+    files |= input_files(atlas=atlas, instrument=instrument, resids=resids)
+    files |= {} if isinstance(reuse, Calibration) else input_files(reuse=reuse)
     if output is not None:
         inputs = [path for paths in files.values() for path in paths]
         check_output(output, overwrite=overwrite, inputs=inputs)
@@ -191,14 +192,6 @@ def _new_flat(
     in_lamp = counted["lamp"].histograms.total if "lamp" in counted else None
     checks.check_flat_is_continuum(total, in_lamp, flat.exposure.name)
     return NewFlat(flat, FlatHistograms(grid, counts, total, flagged), fitter == "paper", workers)
-
-
-def _input_files(exposures: dict[str, Exposure], **others: Any) -> dict[str, list[str]]:
-    files = {role: [str(path) for path in exposure.paths] for role, exposure in exposures.items()}
-    for role, value in others.items():
-        if isinstance(value, str | os.PathLike) and os.path.isfile(os.path.expanduser(value)):
-            files[role] = [os.fspath(value)]
-    return files
 
 
 def _choose_design(

@@ -17,7 +17,7 @@ from momos.quality import Quality, quality_hdu
 from momos.response.spread_function import SpreadFunction, msf_from_hdus, msf_to_hdus
 from momos.storage import fits as fits_io
 from momos.storage.atomic import PathLike
-from momos.storage.formats import Provenance
+from momos.storage.formats import Provenance, remembers_files
 
 #: A wavelength less sure than this many pixels is flagged.
 MOST_WAVELENGTH_ERROR = 0.5
@@ -87,6 +87,7 @@ class Calibration:
         return self.msf.sigma
 
     @classmethod
+    @remembers_files
     def read(cls, path: PathLike) -> "Calibration":
         """Read a calibration file.
 

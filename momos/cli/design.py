@@ -82,7 +82,7 @@ def design(
     """Predict coverage, bleed and S/N, without drawing photons."""
     from momos.planning.design import design as predict
     from momos.reduction import tables
-    from momos.storage.formats import Provenance
+    from momos.storage.formats import Provenance, input_files
 
     star = given(
         temperature=temperature,
@@ -121,7 +121,8 @@ def design(
 
         plots.plot(result, output=plot, overwrite=overwrite)
     if output is not None:
-        provenance = Provenance({}, {**given(source=source, set=settings), **star, **asked})
+        inputs = input_files(source=files, instrument=bench, sky=sky)
+        provenance = Provenance(inputs, {**given(source=source, set=settings), **star, **asked})
         tables.write_table(
             result.samples, output, result.instrument, provenance, overwrite=overwrite
         )

@@ -182,4 +182,6 @@ def extract(
         )
         written, spectra = products.write(output, merged, series, light_curve, photon_list)
     written += [console.facts_text(extraction_facts(spectra))] if spectra else []
+    if output and not merged:
+        written.append("For Specviz or plain specutils, write one spectrum with --merged FILE.")
     console.say("\n".join(written), quiet=quiet)

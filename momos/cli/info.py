@@ -23,8 +23,8 @@ from momos.instrument.instrument import PRESETS, Instrument
 from momos.instrument.sections import to_toml_value
 from momos.simulation.truth import read_truth
 from momos.spectra.files import extraction_from_hdus
-from momos.storage.fits import open_fits
-from momos.storage.formats import Provenance, file_type, read_plain_table
+from momos.storage.fits import open_fits, read_plain_table
+from momos.storage.formats import Provenance, file_type
 
 if TYPE_CHECKING:
     from astropy.table import QTable

@@ -98,6 +98,7 @@ def inspect_table(path: Path) -> PhotonTable:
         instrument = _stored_instrument(file, path)
         table = _find_table(file, path)
         reader = RowReader(file)
+        reader.check_whole()
         probe = sample_rows(reader, PROBE_PLACES, PROBE_ROWS)
         _check_phases(path, table, probe["wavelength"])
         dead_time = _number(table, "dead_time")
@@ -204,7 +205,7 @@ def _exposure_time(path: Path, stated: float | None, reader: RowReader, times: n
     if not reader.rows:
         return 0.0
     blocks = range(-(-reader.rows // reader.block_rows))
-    last = max(int(reader.block(number)["time"].max()) for number in blocks)
+    last = max(int(reader.block(number)["time"].max(initial=0)) for number in blocks)
     exptime = (last + 1) / TICKS_PER_SECOND
     warnings.warn(
         f"{path} {problem}, so the time of its last photon, {exptime:.6g} s, is taken as the "

@@ -31,7 +31,7 @@ from momos.instrument.sections import (
 from momos.readers.filter_curves import filter_entries, is_inline
 from momos.readers.text import read_text
 from momos.storage.atomic import PathLike, atomic_output
-from momos.storage.formats import FORMAT_VERSIONS, check_format_version
+from momos.storage.formats import FORMAT_VERSIONS, check_format_version, remembers_files
 
 PRESETS = ("on-blaze", "off-blaze")
 BUILT_IN_FILTER = "cold"
@@ -78,6 +78,7 @@ class Instrument(Section):
         return isinstance(other, Instrument) and self._values() == other._values()
 
     @classmethod
+    @remembers_files
     def load(cls, source: "InstrumentLike" = "on-blaze") -> "Instrument":
         """Load a preset or an instrument file.
 
@@ -103,6 +104,7 @@ class Instrument(Section):
         path = Path(source).expanduser()
         return parse_toml(read_text(path), path, default_name=path.stem)._located(path.parent)
 
+    @remembers_files
     def replace(self, changes: Mapping[str, object] | Iterable[str]) -> "Instrument":
         """Return a copy with some keys changed.
 

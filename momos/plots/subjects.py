@@ -26,8 +26,8 @@ from momos.spectra import files
 from momos.spectra.extraction import Extraction
 from momos.spectra.merging import Merged, merge
 from momos.storage.atomic import PathLike
-from momos.storage.fits import open_fits
-from momos.storage.formats import file_type, read_plain_table
+from momos.storage.fits import open_fits, read_plain_table
+from momos.storage.formats import file_type
 from momos.timing.series import Series
 from momos.units import interval
 

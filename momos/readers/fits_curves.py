@@ -14,6 +14,7 @@ from momos.readers import labels
 from momos.readers.curves import Curve, from_specutils, undo_logarithm
 from momos.readers.text import read_bytes
 from momos.storage.atomic import PathLike
+from momos.storage.fits import warn_of_damage
 
 PHOENIX_WAVELENGTHS = "WAVE_PHOENIX-ACES-AGSS-COND-2011.fits"
 PHOENIX_LAYOUT = {"axis_unit": u.AA, "value_unit": u.erg / u.s / u.cm**3, "medium": "vacuum"}
@@ -35,9 +36,10 @@ def load_fits(path: PathLike) -> fits.HDUList:
             for hdu in hdus:
                 hdu.verify("silentfix+ignore")
                 hdu.data  # noqa: B018 - read now, while the file is open
-            return hdus
     except (OSError, EOFError, ValueError, TypeError, KeyError, fits.VerifyError) as error:
         raise MomosError(f"{path} is damaged or cut short ({error}). Copy it again.") from error
+    warn_of_damage(path, hdus)
+    return hdus
 
 
 def read_fits_curve(path: PathLike, kind: re.Pattern[str]) -> Curve:

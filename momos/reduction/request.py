@@ -3,7 +3,6 @@
 Nothing here imports specutils, SciPy or astropy.table, so the command line starts quickly.
 """
 
-import os
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -23,7 +22,7 @@ from momos.response.sorting import check_method
 from momos.spectra.extraction import Extraction
 from momos.spectra.smoothing import Estimate, model_flat
 from momos.storage.atomic import PathLike, check_output
-from momos.storage.formats import Provenance
+from momos.storage.formats import Provenance, input_files
 from momos.units import interval, positive_value
 
 MIN_TIME_BIN = 1e-3
@@ -58,9 +57,7 @@ class Request:
         check_method(method)
         seconds = None if time_range is None else interval(time_range, "s", "time_range")
         exposure = open_exposure(targets)
-        inputs = {"target": [str(path) for path in exposure.paths]}
-        if isinstance(calibration, str | os.PathLike):
-            inputs["calibration"] = [os.fsdecode(calibration)]
+        inputs = input_files(target=exposure.paths, calibration=calibration)
         calibration = as_calibration(calibration)
         bursts = bool(reject_bursts)
         options = {"method": method, "time_range": seconds, "reject_bursts": bursts}

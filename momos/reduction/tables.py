@@ -7,7 +7,7 @@ from typing import Any
 from momos.errors import MomosError
 from momos.instrument import Instrument
 from momos.storage.atomic import atomic_output
-from momos.storage.fits import header_text
+from momos.storage.fits import header_text, write_fits_table
 from momos.storage.formats import Provenance
 
 _FORMATS = {".fits": "fits", ".ecsv": "ascii.ecsv", ".csv": "ascii.csv"}
@@ -35,5 +35,8 @@ def write_table(
         "OPTIONS": json.dumps(provenance.options),
     }
     plain = Table(table, meta={**table.meta, **origin}, copy=False)
+    if table_format(path) == "fits":
+        write_fits_table(path, plain, overwrite=overwrite)
+        return
     with atomic_output(path, overwrite=overwrite) as temporary:
         plain.write(temporary, format=table_format(path))

@@ -1,17 +1,16 @@
 """An exposure as time segments, one to a file, each of which is written on its own."""
 
 import shutil
-import warnings
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from itertools import chain, pairwise
+from itertools import chain
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from momos.errors import MomosError, MomosWarning
+from momos.errors import MomosError
 from momos.events.rows import TABLE
 from momos.events.writing import TableHeader, write_table
 from momos.instrument.instrument import Instrument
@@ -22,8 +21,6 @@ from momos.simulation.lines import Lines
 from momos.simulation.truth import Truth, make_truth, store_truth
 from momos.storage.formats import Provenance
 
-#: The whole seconds that a 32-bit count of microseconds holds, and the length of each file beyond.
-CLOCK_SECONDS, SEGMENT_SECONDS = 4294, 3600
 #: By default an exposure starts at 2025-01-01 00:00 UTC: a seed gives the same bytes.
 UNIX_START = 1_735_689_600
 MAX_PHOTONS = 1e13
@@ -65,28 +62,6 @@ class Segment:
     def expected_rows(self) -> float:
         """Return about how many rows the file will have."""
         return float(sum(fiber.expected_rows().sum() for fiber in self.fibers()))
-
-
-def segment_times(exptime: float, overrun: float = 0) -> list[tuple[float, float]]:
-    """Return the start and stop of each file."""
-    fits = exptime + overrun <= CLOCK_SECONDS
-    starts = [0.0] if fits else np.arange(0.0, exptime, SEGMENT_SECONDS)
-    return list(pairwise([*map(float, starts), exptime]))
-
-
-def segment_paths(output: Path, count: int) -> list[Path]:
-    """Return the name of each file: `output` itself, or numbered names if there are several."""
-    if count == 1:
-        return [output]
-    *paths, following = (output.with_stem(f"{output.stem}_{n:03d}") for n in range(count + 1))
-    if following.exists():
-        warnings.warn(
-            f"{following} is not part of this exposure, which ends with {paths[-1].name}. "
-            "Remove it, or leave it out of the reduction.",
-            MomosWarning,
-            stacklevel=3,
-        )
-    return paths
 
 
 def check_size(rows: float, path: Path) -> None:

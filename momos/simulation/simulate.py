@@ -12,6 +12,7 @@ import numpy as np
 
 from momos.errors import MomosError, MomosWarning
 from momos.events.observation import ObservationInfo, Site
+from momos.events.writing import segment_paths, segment_times
 from momos.instrument import sections
 from momos.instrument.instrument import Instrument, InstrumentLike
 from momos.parallel.workers import Progress, Workers
@@ -33,7 +34,7 @@ from momos.simulation.measured import MeasuredPixel
 from momos.simulation.truth import Truth, make_truth
 from momos.sources.base import Sky, Source
 from momos.storage.atomic import PathLike, atomic_outputs, check_output
-from momos.storage.formats import Provenance
+from momos.storage.formats import Provenance, input_files
 from momos.units import positive_value
 
 if TYPE_CHECKING:
@@ -159,10 +160,10 @@ def simulate(
     (1, 5, 2048)
     """
     workers = Workers(threads, scheduler, progress)
-    files = {"source": source, "instrument": instrument, "light_curve": light_curve, "like": like}
-    inputs = {role: names for role, given in files.items() if (names := _file_names(given))}
+    inputs = input_files(source=source, sky=sky, light_curve=light_curve, like=like)
     calibrated = None if like is None else _calibrated(like, instrument)
     instrument = calibrated.instrument if calibrated else Instrument.load(instrument)
+    inputs |= input_files(instrument=[instrument, instrument.filters])
     seconds = _checked_exptime(exptime, instrument)
     seed = sections.integer(0, 2**63 - 1)(seed, "seed")
     peak = None if peak_rate is None else _per_second(peak_rate)
@@ -172,9 +173,9 @@ def simulate(
     seen = ObservationInfo(name, east, north, begins, begins + seconds, Site.of(instrument))
 
     overrun = instrument.faults.overrun.to_value("s")
-    times = segments.segment_times(seconds, overrun)
-    paths = segments.segment_paths(Path(output).expanduser(), len(times))
-    protected = [*instrument.filters, *(name for names in inputs.values() for name in names)]
+    times = segment_times(seconds, overrun)
+    paths = segment_paths(Path(output).expanduser(), len(times))
+    protected = [name for names in inputs.values() for name in names]
     protected += [line.file for line in instrument.faults.measured_lines]
     for path in paths:
         check_output(path, overwrite=overwrite, inputs=protected)
@@ -282,12 +283,6 @@ def _per_second(rate: u.Quantity) -> float:
         if isinstance(rate, u.Quantity) and rate.unit.is_equivalent(counted / u.s):
             rate = rate / counted
     return positive_value(rate, u.Hz, "peak_rate")
-
-
-def _file_names(given: object) -> list[str]:
-    items = given if isinstance(given, list | tuple) else [given]
-    names = [os.fspath(item) for item in items if isinstance(item, str | os.PathLike)]
-    return [name for name in names if os.path.isfile(os.path.expanduser(name))]
 
 
 def _options(

@@ -15,6 +15,7 @@ from momos.readers.line_lists import read_lines, species_name
 from momos.readers.tables import read_table
 from momos.sources.base import Source, packaged_columns
 from momos.sources.samples import deposit_lines
+from momos.storage.formats import remembers_files
 from momos.units import air_to_vacuum
 
 #: The weight of each species in a lamp. Argon is barely ionised in a mercury lamp.
@@ -58,6 +59,7 @@ class LineLamp(Source):
 AtlasLike = Atlas | Source | str | os.PathLike[str]
 
 
+@remembers_files
 def load_atlas(atlas: AtlasLike, *, wave_unit: Any = None, medium: str | None = None) -> Atlas:
     """Return a built-in atlas, or the lines in a file or of a lamp."""
     if isinstance(atlas, LineLamp):

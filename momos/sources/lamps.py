@@ -7,6 +7,7 @@ import numpy as np
 from momos.instrument.instrument import Instrument
 from momos.sources.atlas import AtlasLike, LineLamp, load_atlas
 from momos.sources.base import Source
+from momos.storage.formats import remembers_files
 
 
 class Flat(Source):
@@ -30,6 +31,7 @@ def flat() -> Source:
     return Flat()
 
 
+@remembers_files
 def lamp(atlas: AtlasLike = "hgar", *, wave_unit: Any = None, medium: str | None = None) -> Source:
     """Make an emission-line lamp.
 

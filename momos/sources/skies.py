@@ -19,6 +19,7 @@ from momos.sources.base import Sky
 from momos.sources.samples import centers, integrate
 from momos.sources.spectra import read_spectrum
 from momos.storage.atomic import PathLike
+from momos.storage.formats import remembers_files
 
 DEFAULT_AIRMASS = 1.2
 DEFAULT_PWV_MM = 3.5
@@ -106,6 +107,7 @@ def _transmission_in(path: PathLike, wavelength_nm: np.ndarray) -> FilterCurve |
     return read_filter(path, (wavelength_nm[0], wavelength_nm[-1]))
 
 
+@remembers_files
 def sky(
     *,
     airmass: float | None = None,

@@ -16,6 +16,7 @@ from momos.sources.bands import check_band, magnitude_of
 from momos.sources.base import Source, effective_area, fiber_area
 from momos.sources.samples import SampledSpectrum
 from momos.sources.spectra import read_spectrum
+from momos.storage.formats import remembers_files
 from momos.units import as_quantity, positive_value
 
 #: A model with no scaling given is this bright: about 150 counts/s a pixel on the presets.
@@ -156,6 +157,7 @@ def blackbody(
     return placement.star(surface, at_surface=True)
 
 
+@remembers_files
 def spectrum(
     origin: Any,
     /,

@@ -65,7 +65,7 @@ def write_extraction(
     hdus = extraction_hdus(extraction, "spectrum")
     _record_steps(hdus[0].header, merged[0].steps, "MSTEP")
     hdus += _flux_hdus(extraction) + [_merged_hdu(one) for one in merged]
-    write_fits(path, hdus, overwrite=overwrite)
+    write_fits(path, hdus, overwrite=overwrite, main_table="MERGED")
 
 
 def read_extraction(path: PathLike) -> Extraction:

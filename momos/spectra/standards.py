@@ -1,6 +1,5 @@
 """What exposures of standard stars say of the instrument's response, and of the air."""
 
-import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +17,7 @@ from momos.spectra.extraction import FLUX_UNIT, Extraction, check_fiber, doppler
 from momos.spectra.merging import Merged, merge
 from momos.spectra.resampling import bin_centers, line_sigma
 from momos.spectra.smoothing import Estimate, adaptive_ratio, gaussian_mean, reliable, window_sum
+from momos.storage.formats import input_files
 from momos.units import HC
 
 ADVICE = "Check the standard's fiber and exposure, and the reference's range and units."
@@ -247,8 +247,10 @@ def _sampling(standards: Sequence[Standard]) -> np.ndarray:
 
 
 def _name(reference: object) -> str:
-    if isinstance(reference, str | os.PathLike):
-        return os.fsdecode(reference)
+    if files := input_files(reference=reference):
+        return files["reference"][0]
+    if isinstance(reference, str):
+        return reference
     return getattr(reference, "description", type(reference).__name__)
 
 

@@ -163,7 +163,7 @@ class Series:
             image_hdu("SERIES_ERR", self._error, "count", "One sigma error of SERIES."),
         ]
         hdus = [*files.extraction_hdus(self._whole, "series"), times, *cubes]
-        write_fits(path, hdus, overwrite=overwrite)
+        write_fits(path, hdus, overwrite=overwrite, main_table="TIME")
 
     def _part(self, bins: np.ndarray) -> Extraction:
         """Sum some bins. Their orders are taken to be correlated as the whole exposure's are."""
