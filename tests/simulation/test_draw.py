@@ -182,14 +182,14 @@ def tabulated(sums, origin=0, step=1):
     return phase[phase > -40]
 
 
-def test_a_coarse_table_gives_its_own_shares_and_does_not_widen_its_line():
-    edges = np.arange(-6.0, 7)
-    phase = tabulated(0.7 * stats.norm.cdf(edges), origin=-6)
+def test_a_coarse_table_gives_its_own_shares_and_barely_widens_its_line():
+    edges = np.arange(-6, 6.1, 0.5)
+    phase = tabulated(0.7 * stats.norm.cdf(edges), origin=-6, step=0.5)
     counts = np.histogram(phase, edges)[0]
     expected = np.diff(stats.norm.cdf(edges)) * phase.size
     assert np.all(np.abs(counts - expected) < 4 * np.sqrt(expected) + 1)
-    # Level bins would give 1.08.
-    assert phase.std() == pytest.approx(1, abs=0.015)
+    # Level bins of half a σ would give 1.021.
+    assert phase.std() == pytest.approx(1, abs=0.006)
 
 
 def test_empty_bins_of_a_table_stay_empty():
