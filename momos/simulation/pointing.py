@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import cache
 from typing import TypeAlias
 
@@ -13,6 +12,8 @@ from astropy.time import Time
 
 from momos.errors import MomosError, MomosWarning
 from momos.events.observation import ObservationInfo, iso_time
+from momos.events.readouts.convert import unix_microseconds
+from momos.events.table import TICKS_PER_SECOND
 from momos.instrument.instrument import Instrument
 from momos.sources.base import Sky, Source
 from momos.sources.skies import DEFAULT_AIRMASS, ModelSky, TableSky
@@ -42,19 +43,12 @@ class Shifted(Source):
 
 def unix_seconds(start: Start) -> float:
     """Return a start in Unix seconds, which are whole where they can be."""
-    seconds = np.nan
-    with suppress(TypeError, ValueError):
-        seconds = float(start.unix if isinstance(start, Time) else start)  # type: ignore[arg-type]
-    if np.isnan(seconds):
-        with suppress(ValueError):
-            moment = datetime.fromisoformat(str(start).strip())
-            seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    seconds = unix_microseconds(start) / TICKS_PER_SECOND
     if not _UNIX_RANGE[0] <= seconds <= _UNIX_RANGE[1]:
         raise MomosError(
             "`start` must be a time from 1972 to 2099, in UTC as 2025-09-02T03:30:00 or in Unix "
             f"seconds, not {start!r}."
         )
-    seconds = round(seconds, 6)
     return int(seconds) if seconds.is_integer() else seconds
 
 

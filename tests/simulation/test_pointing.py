@@ -73,7 +73,7 @@ def test_exposures_at_two_times_share_no_noise(observe):
         ({"start": "2023-06-20T22:00"}, "below the horizon"),
         ({"start": "2023-06-20T05:20"}, "at airmass .* up to 3"),
         ({"start": "2460115.5"}, "from 1972"),
-        ({"start": "20 June"}, "from 1972"),
+        ({"start": "20 June"}, "Give a time in UTC"),
         ({"dec": None}, "both"),
         ({"target": 3}, "must be text"),
     ],
