@@ -4,20 +4,33 @@ import os
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
 from momos.errors import MomosError, MomosWarning
-from momos.readers import labels
-from momos.readers.labels import as_unit, has_factor, is_length, is_magnitude
-from momos.readers.tables import TextTable, read_table
+from momos.readers import columns, labels
+from momos.readers.columns import ColumnName, Columns
+from momos.readers.labels import Unit, UnitLike, as_unit, has_factor, is_length, is_magnitude, warn
+from momos.readers.tables import TextTable, read_sections
 from momos.units import air_to_vacuum, parse_medium
 
+if TYPE_CHECKING:
+    from specutils import Spectrum
+    from synphot.spectrum import BaseSpectrum
+
+#: A file, or a specutils or synphot object.
+CurveLike: TypeAlias = "str | os.PathLike[str] | Spectrum | BaseSpectrum"
+
+#: One of several spectra in a column or an image, as "row2" or "flux/row2".
+_ROW = re.compile(r"(?i)(?:(?P<column>.+)/)?row ?(?P<row>\d+)")
+#: Curves that share more than this of the shorter one's range are not orders of one spectrum.
+_SAME_RANGE = 0.8
 _SMALLEST = 1e-30
 _LARGEST_EXPONENT = 60
 _SYNPHOT_GRID_NM = np.geomspace(10, 1e5, 100_000)
@@ -30,8 +43,8 @@ class Curve:
     name: str
     axis: np.ndarray
     values: np.ndarray
-    axis_unit: Any = None
-    value_unit: Any = None
+    axis_unit: Unit | None = None
+    value_unit: Unit | None = None
     medium: str | None = None
     #: The heading of every column, that of the values, and the values of those that follow.
     labels: list[str] = field(default_factory=list)
@@ -39,10 +52,14 @@ class Curve:
     others: list[np.ndarray] = field(default_factory=list)
     #: What its kind of file usually has, for any of the three above that it does not state.
     layout: str = ""
-    usual: dict[str, Any] = field(default_factory=dict)
+    usual: dict[str, Unit | str] = field(default_factory=dict)
+    #: Where the values came from, if the file had others that might have been meant.
+    column: str = ""
 
 
-def to_vacuum_nm(values: np.ndarray, unit: Any, medium: str | None, name: str) -> np.ndarray:
+def to_vacuum_nm(
+    values: np.ndarray, unit: Unit | None, medium: str | None, name: str
+) -> np.ndarray:
     """Convert wavelengths, frequencies, wavenumbers or energies."""
     if not labels.is_spectral(unit):
         raise MomosError(
@@ -72,14 +89,19 @@ def undo_logarithm(values: np.ndarray, label: str, file: object) -> np.ndarray:
     return float(base) ** values
 
 
-def read_curve(origin: Any, kind: re.Pattern[str]) -> Curve:
-    """Read a file, or a specutils or synphot object. `kind` matches the heading of the values."""
+def read_curve(origin: CurveLike, kind: re.Pattern[str], column: ColumnName | None = None) -> Curve:
+    """Read a file, or a specutils or synphot object.
+
+    `kind` matches the heading of the values, unless a `column` is named.
+    """
     from momos.readers import fits_curves
 
     if isinstance(origin, str | os.PathLike):
         if fits_curves.is_fits(origin):
-            return fits_curves.read_fits_curve(origin, kind)
-        return _from_text(read_table(origin), kind)
+            return fits_curves.read_fits_curve(origin, kind, column)
+        return joined([_from_text(table, kind, column) for table in read_sections(origin)])
+    if column is not None:
+        raise MomosError("`flux_column` chooses among the columns of a file. Leave it out.")
     if hasattr(origin, "spectral_axis") and hasattr(origin, "flux"):
         return from_specutils(origin, "the specutils spectrum")
     if hasattr(type(origin), "waveset"):
@@ -90,7 +112,7 @@ def read_curve(origin: Any, kind: re.Pattern[str]) -> Curve:
     )
 
 
-def from_specutils(spectrum: Any, name: str) -> Curve:
+def from_specutils(spectrum: "Spectrum", name: str) -> Curve:
     """Take a Spectrum, which is in vacuum unless its ``meta`` or the header there says air."""
     if spectrum.flux.size != spectrum.spectral_axis.size:
         raise MomosError(f"{name} holds several spectra, shaped {spectrum.flux.shape}. Choose one.")
@@ -108,7 +130,7 @@ def from_specutils(spectrum: Any, name: str) -> Curve:
     return curve
 
 
-def _from_synphot(spectrum: Any) -> Curve:
+def _from_synphot(spectrum: "BaseSpectrum") -> Curve:
     """Sample a synphot model at its own wavelengths, and finely between where it is a formula."""
     parts = (
         spectrum.model.traverse_postorder() if spectrum.model.n_submodels > 1 else [spectrum.model]
@@ -124,46 +146,148 @@ def _from_synphot(spectrum: Any) -> Curve:
     return Curve(name, wavelength, np.array(values.value, dtype=float), u.nm, unit, "vacuum")
 
 
-def _from_text(table: TextTable, kind: re.Pattern[str]) -> Curve:
-    axis, value = _choose_columns(table, kind)
-    position = undo_logarithm(table.numbers(axis), table.labels[axis], table.path)
-    values = table.numbers(value, [cell.removesuffix("%").strip() for cell in table.cells(value)])
-    values = undo_logarithm(values, table.labels[value], table.path)
-    if np.any(bad := ~(np.isfinite(position) & (position > _SMALLEST)) & np.isfinite(values)):
+def _from_text(table: TextTable, kind: re.Pattern[str], column: ColumnName | None) -> Curve:
+    if len(table.numeric_columns) < 2:
+        raise table.error(0, "it has one column of numbers. A wavelength and a value are needed.")
+    curve, (axis, value, _) = curve_of(Columns.of_text(table), kind, column)
+    if np.any(
+        bad := ~(np.isfinite(curve.axis) & (curve.axis > _SMALLEST)) & np.isfinite(curve.values)
+    ):
         cause = "its wavelength is missing or not positive. Correct it or remove the line."
         raise table.error(int(np.argmax(bad)), cause)
-    percent = any(cell.endswith("%") for cell in table.cells(value))
-    unnamed = [] if any(table.labels) else table.numeric_columns[2:]
-    return Curve(
-        Path(table.path).name,
+    if any(cell.endswith("%") for cell in table.cells(value)):
+        curve.value_unit = u.percent
+    curve.axis_unit = curve.axis_unit or labels.noted_unit(table.notes, labels.AXIS)
+    if curve.value_unit is None and not _doubt(curve.value_label):
+        curve.value_unit = labels.noted_unit(table.notes, kind)
+    curve.medium = curve.medium or labels.noted_medium(table.notes)
+    if not any(table.labels):
+        curve.others = [table.numbers(c) for c in table.numeric_columns if c > max(axis, value)]
+    return curve
+
+
+def curve_of(
+    table: Columns, kind: re.Pattern[str], given: ColumnName | None
+) -> tuple[Curve, columns.Choice]:
+    """Return the curve in some columns, with NaN where it is flagged, and which columns it is."""
+    row = None
+    if given is not None and (match := _ROW.fullmatch(str(given))):
+        given, row = match["column"], int(match["row"])
+    if (choice := columns.choose(table, kind, given)) is None:
+        raise MomosError(
+            f"{table.name} has no column of {'flux' if kind is labels.FLUX else 'values'} beside "
+            f"one of wavelengths, among {table.listed(table.numeric)}. Correct the headings."
+        )
+    headings = [table.headings[column] for column in choice[:2]]
+    position, values = (
+        undo_logarithm(table.read(column), table.headings[column], table.name)
+        for column in choice[:2]
+    )
+    values = np.where(columns.flagged(table, choice), np.nan, values)
+    if position.shape != values.shape and position.shape == values.shape[:1]:
+        values = values.T  # Several spectra on one scale, as specutils writes them.
+    if values.ndim > 2 or position.shape != values.shape[-position.ndim :]:
+        raise MomosError(f"{table.name} has not one wavelength for each value. Check the file.")
+    curve = Curve(
+        Path(table.name).name,
         position,
         values,
-        axis_unit=labels.stated_unit(table.labels[axis]),
-        value_unit=u.percent if percent else labels.stated_unit(table.labels[value]),
-        medium=labels.stated_medium(table.labels[axis]) or labels.noted_medium(table.notes),
-        labels=table.labels,
-        value_label=labels.split_logarithm(table.labels[value])[0],
-        others=[table.numbers(column) for column in unnamed],
+        axis_unit=labels.stated_unit(headings[0]),
+        value_unit=labels.stated_unit(headings[1]),
+        medium=labels.stated_medium(headings[0]),
+        labels=table.headings,
+        value_label=labels.split_logarithm(headings[1])[0],
+        column=(labels.bare_name(headings[1]) or str(choice.value + 1)) if choice.contested else "",
+    )
+    return _one_row(curve, row), choice
+
+
+def _one_row(curve: Curve, row: int | None) -> Curve:
+    """Return the row asked for of a curve that may have several, or else join them as orders."""
+    pairs = zip(*np.broadcast_arrays(*np.atleast_2d(curve.axis, curve.values)), strict=True)
+    rows = [replace(curve, axis=axis, values=values) for axis, values in pairs]
+    if row is not None and 1 <= row <= len(rows):
+        return replace(rows[row - 1], column=f"{curve.column} row {row}".strip())
+    if row is not None or overlap(rows):
+        raise MomosError(
+            f"{curve.name} holds {len(rows)} {'spectra' if len(rows) > 1 else 'spectrum'} of the "
+            f"same wavelengths. Choose with `flux_column`, from row1 to row{len(rows)}."
+        )
+    return joined(rows)
+
+
+def _span(curve: Curve) -> tuple[float, float]:
+    """Return the range in which a part has data. Orders are often padded with zeros."""
+    axis = curve.axis[np.isfinite(curve.values) & (curve.values != 0) & (curve.axis > 0)]
+    return (axis.min(), axis.max()) if axis.size else (np.inf, np.inf)
+
+
+def _alike(parts: list[Curve]) -> list[Curve]:
+    """Return the parts that have data, in one unit and medium, in order of wavelength."""
+    first, *_ = parts = [part for part in parts if np.isfinite(_span(part)[0])] or parts[:1]
+    if len({(part.axis_unit, part.medium) for part in parts}) > 1:
+        media = [part.medium or first.medium for part in parts]
+        if any(part.axis_unit is None for part in parts) or 0 < media.count(None) < len(parts):
+            raise MomosError(f"{first.name} has parts of which only some state a unit or medium.")
+        parts = [
+            replace(
+                part,
+                axis=to_vacuum_nm(part.axis, part.axis_unit, medium, part.name),
+                axis_unit=u.nm,
+                medium=medium and "vacuum",
+            )
+            for part, medium in zip(parts, media, strict=True)
+        ]
+    return sorted(parts, key=_span)
+
+
+def overlap(parts: list[Curve]) -> bool:
+    """Return whether any two curves cover much the same wavelengths, as no two orders do."""
+    return len(parts) > 1 and any(
+        min(top, stop) - start > _SAME_RANGE * min(top - bottom, stop - start)
+        for (bottom, top), (start, stop) in pairwise(map(_span, _alike(parts)))
     )
 
 
-def _choose_columns(table: TextTable, kind: re.Pattern[str]) -> tuple[int, int]:
-    """Choose by the headings, and where they do not tell, take the first columns of numbers."""
-    path, headings, numeric = table.path, table.labels, table.numeric_columns
-    axis = labels.find_axis(path, headings)
-    value = labels.find_column(path, headings, kind, axis, () if axis is None else numeric)
-    spare = [column for column in numeric if column not in (axis, value)]
-    spare.sort(
-        key=lambda c: (bool(labels.SECONDARY.search(headings[c])), labels.is_aside(headings[c]))
-    )
-    if axis is None and spare:
-        axis = spare.pop(0)
-    if value is None and spare:
-        rivals = [column for column in spare[1:] if labels.is_primary(headings[column])]
-        value = labels.first_of(path, headings, [spare[0], *rivals])
-    if axis is None or value is None:
-        raise table.error(0, "it has one column of numbers. A wavelength and a value are needed.")
-    return axis, value
+def joined(parts: list[Curve]) -> Curve:
+    """Join the orders or arms of a spectrum, each cut in the middle of what it shares."""
+    if len(parts) == 1:
+        return parts[0]
+    if overlap(parts):
+        raise MomosError(
+            f"{parts[0].name} holds {len(parts)} tables of the same wavelengths. Keep one of them."
+        )
+    first, *_ = parts = _alike(parts)
+    spans = list(map(_span, parts))
+    cuts = [0, *((top + start) / 2 for (_, top), (start, _) in pairwise(spans)), np.inf]
+    shared = any(top > start for (_, top), (start, _) in pairwise(spans))
+    axes, values = [], []
+    for part, (low, high), (start, stop) in zip(parts, pairwise(cuts), spans, strict=True):
+        kept = (part.axis > low) & (part.axis <= high)
+        if shared:
+            kept &= (part.axis >= start) & (part.axis <= stop)
+        order = np.argsort(part.axis[kept], kind="stable")
+        axes.append(part.axis[kept][order])
+        values.append(_in_unit_of(first, part)[kept][order])
+    if shared and first.value_unit in (None, labels.RELATIVE):
+        warn(
+            f"{first.name} has {len(parts)} orders or parts, which are joined as they stand. "
+            "Any blaze in them stays."
+        )
+    return replace(first, axis=np.concatenate(axes), values=np.concatenate(values), others=[])
+
+
+def _in_unit_of(first: Curve, part: Curve) -> np.ndarray:
+    if part.value_unit == first.value_unit:
+        return part.values
+    try:
+        density = u.spectral_density(part.axis * part.axis_unit)
+        return u.Quantity(part.values, part.value_unit).to_value(first.value_unit, density)
+    except (TypeError, ValueError) as error:
+        raise MomosError(
+            f"{first.name} has parts in {_show(first.value_unit)} and in {_show(part.value_unit)}, "
+            "which cannot be joined. Give them one unit."
+        ) from error
 
 
 _OPTIONS = {"axis_unit": "`wave_unit`", "value_unit": "`flux_unit`", "medium": "`medium`"}
@@ -171,7 +295,9 @@ _MEANINGS = {"axis_unit": "wavelength unit", "value_unit": "flux unit", "medium"
 _EXAMPLES = {"axis_unit": "wavelength [nm]", "value_unit": "flux [erg/s/cm2/Angstrom]"}
 
 
-def apply_options(curve: Curve, wave_unit: Any, flux_unit: Any, medium: str | None) -> None:
+def apply_options(
+    curve: Curve, wave_unit: UnitLike | None, flux_unit: UnitLike | None, medium: str | None
+) -> None:
     """Put in what the user gave, with a warning where it overrides the file."""
     given = {
         "axis_unit": as_unit(wave_unit, "`wave_unit`"),
@@ -244,10 +370,5 @@ def ascending_samples(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
     return wavelength * (1 + 1e-12 * repeats), values
 
 
-def warn(message: str) -> None:
-    """Warn about an input."""
-    warnings.warn(message, MomosWarning, stacklevel=2)
-
-
-def _show(value: Any) -> str:
+def _show(value: Unit | str | None) -> str:
     return str(value) or "relative"

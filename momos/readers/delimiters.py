@@ -64,9 +64,10 @@ def parse_number(cell: str, decimal_mark: str) -> float:
 BLANKS = " "
 _SAMPLE_LINES = 200
 _BLANK_SEPARATED = re.compile(r'"[^"]*"|\S+')
-#: Blanks part the words of a header, but not inside brackets or before them.
+#: Blanks part the words of a header, but not in or before brackets, nor in "air wavelength".
 _LABEL = re.compile(
-    r'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)))*|\[[^\]]*\]|\S+'
+    r'"[^"]*"|(?i:(?:air|vac(?:uum)?|observed|relative) (?=wavel|intens|flux))?'
+    r"[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\((?:[^()]|\([^()]*\))*\)))*|\[[^\]]*\]|\S+"
 )
 #: Where labels of several words may part, the surest first.
 _LABEL_SEPARATORS = (r"\s\s+|\t", r"\s*[,;]\s*", r"(?<=[\])])\s+", r"(?i)\s+(?=flux|trans|intens)")

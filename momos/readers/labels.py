@@ -1,41 +1,57 @@
-"""What a column's heading says of its content, unit and medium, and so which column is meant."""
+"""What headings, comments and FITS headers say of a column's content, unit and medium."""
 
 import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
-from typing import Any
+from typing import TypeAlias
 
 import astropy.units as u
 
 from momos.errors import MomosError, MomosWarning
 
+Unit: TypeAlias = u.UnitBase | u.FunctionUnitBase
+#: A unit as a user gives it.
+UnitLike: TypeAlias = Unit | u.Quantity | str
+
 #: The unit of a flux with no absolute scale.
 RELATIVE = u.dimensionless_unscaled
 
 AXIS = re.compile(
-    r"(^|[^a-z])(wav|wl|wvl|lam(bda)?([^a-z]|$)|loglam|λ|freq|nu([^a-z]|$)|energy|spectral.axis)",
+    r"(^|[^a-z])(a?wav|wl|wvl|lam(bda)?([^a-z]|$)|loglam|λ|freq|nu([^a-z]|$)|energy|spectral.axis)",
     re.I,
 )
-FLUX = re.compile(r"flux|^f_?(lam|nu|λ|ν)|radiance|intens|counts|^spec(trum)?\b|^photons", re.I)
+FLUX = re.compile(
+    r"flux|^f_?(lam|nu|λ|ν)|[^a-z]f_?(lam(bda)?|nu)(?![a-z])|radiance|intens|counts"
+    r"|^spec(trum)?\b|^photons",
+    re.I,
+)
 TRANSMISSION = re.compile(
     r"trans|through|respon|effic|^%?t\b|^q\.?e\b|^o\.?d(?![a-z])|optical.dens|^abs\b|absorb", re.I
 )
 STRENGTH = re.compile(r"intens|ampl|strength|flux|height|counts|^rel", re.I)
 SPECIES = re.compile(r"^(ion|species|element|spectrum|id|name)\b", re.I)
-_LIGHT_CURVE = re.compile(r"^(time|factor)(\s*[\[(].*|_\w+)?$", re.I)
+LIGHT_CURVE = re.compile(r"^(time|factor)(\s*[\[(].*|_\w+)?$", re.I)
+#: Columns that only number the rows.
+COUNTER = re.compile(
+    r"^(#|n[or]?\.?|num(ber)?|i|idx|index|row|pix(el)?|channel|order|line ?(#|no\.?|number)"
+    r"|unnamed: 0)$",
+    re.I,
+)
 #: Columns that qualify another, and are never the one wanted.
 SECONDARY = re.compile(
-    r"(^|[^a-z])(unc(?!al|o)|e_|d_?flux|sig(?!nal)|std|i?var|noise(?!.?(free|less))|snr|s/n|rms)"
-    r"|err(or)?s?([^a-z]|$)",
+    r"(^|[^a-z])(unc(?!al|o)|e_|[des]_?(flux|flam|fnu)|sig(?!nal)|std|(n?i|inv)?var(?!iab)"
+    r"|noise(?!.?(free|less))|snr|s/n|rms|standard.dev)"
+    r"|err(or)?s?([^a-z]|$)|(flux|flam)_?(sig(ma)?|i?var|unc|sd|e)([^a-z]|$)",
     re.I,
 )
 
 _RELATIVE = re.compile(
     r"(rel(ative|\.)?|arb(itrary|\.)?|norm(ali[sz]ed)?)( (flux|units?|intensity))?|a\.u\.?"
-    r"|(counts?|cts?|adus?|dn|electrons?|e-)( ?/ ?s)?|fraction|0 ?- ?1",
+    r"|(counts?|cts?|adus?|dn|electrons?|e-)"
+    r"([ /(]+(s|sec|pix|pixel|a|aa|ang|angstrom|nm)(-1)?\)?)*|fraction|0 ?- ?1",
     re.I,
 )
 _SPELLINGS = {
@@ -63,6 +79,22 @@ _WORDS = {word: unit for unit, words in _SPELLINGS.items() for word in words.spl
 #: A run of letters, other than the e of an exponent.
 _WORD = re.compile(r"(?!(?<=[\d.])[eE][-+]?\d)[^\W\d_]+")
 _MEDIUM = re.compile(r"(?<![a-z])(?:in )?(air|vac(?:uum)?)(?![a-z])", re.I)
+#: The words that may follow a medium of wavelengths. Others make it a vacuum tank or an air mass.
+_AFTER_MEDIUM = re.compile(
+    r"wav\w*|wl|wvl|lam(bda)?s?|λ|lines?|values?|obs\w*|ritz|rest|scale|frame|units?|positions?"
+    r"|cent(er|re)s?|(helio|bary)\w*|and|or|to|at|as|for|from|in|with|of|by|not|unless|above|below",
+    re.I,
+)
+_DENIED_BEFORE = re.compile(r"\b(not|never|no|non)\b[\w -]{0,20}$", re.I)
+_DENIED_AFTER = re.compile(r"""['"]?\s*[:=]\s*['"]?(false|f|no|n|0)(?![\w.])""", re.I)
+#: A comment that gives the unit of wavelengths or fluxes, and not one wavelength or flux.
+_NOTED_UNIT = (
+    r"^\W*(?:(?:the|all|air|vacuum|observed)\s+)*(?:{})[ _]?"
+    r"(?:\s*(?:\[(?P<a>[^\]]*)\]|\((?P<b>(?:[^()]|\([^()]*\))*)\))(?!\W*\d)"
+    r"|(?:\s*\b(?:is|are|given)\b)*(?:units?\b\s*(?:[:=]|is|are)?|\s*\bin\b(?: units of)?)"
+    r"(?P<c>.+))"
+)
+_NOTED_SUBJECTS = {AXIS: r"wave(?:length)?s?|lambda", FLUX: r"flux(?:es| density)?"}
 _MAGNITUDE = re.compile(
     r"(?<![a-z])(d|delta|m|milli|[ubvrigz]|ab|st)?mag(nitude)?s?(?![a-z])", re.I
 )
@@ -84,12 +116,12 @@ _FACTOR = re.compile(
 )
 
 
-def is_spectral(unit: Any) -> bool:
+def is_spectral(unit: Unit | None) -> bool:
     """Return whether a unit can give a photon's colour."""
     return isinstance(unit, u.UnitBase) and unit.is_equivalent(u.nm, u.spectral())
 
 
-def is_length(unit: Any) -> bool:
+def is_length(unit: Unit | None) -> bool:
     """Return whether a unit is of wavelength, the only kind that depends on the medium."""
     return isinstance(unit, u.UnitBase) and unit.is_equivalent(u.nm)
 
@@ -118,39 +150,70 @@ def lacks_base(label: str) -> bool:
 
 def names_a_column(label: str) -> bool:
     """Return whether a label names something that momos reads."""
-    kinds = (AXIS, FLUX, TRANSMISSION, STRENGTH, SPECIES, _LIGHT_CURVE)
+    kinds = (AXIS, FLUX, TRANSMISSION, STRENGTH, SPECIES, LIGHT_CURVE)
     return len(label) < 80 and any(kind.search(split_logarithm(label)[0]) for kind in kinds)
 
 
 def stated_medium(text: str) -> str | None:
-    """Return "air" or "vacuum" if some text names one and not the other."""
-    found = {word[0].lower() for word in _MEDIUM.findall(re.sub(r"(?i)air[ _-]?mass", "", text))}
-    return {"a": "air", "v": "vacuum"}[found.pop()] if len(found) == 1 else None
+    """Return "air" or "vacuum" if some text gives one, and not the other, as a medium."""
+    found = set()
+    for match in _MEDIUM.finditer(text):
+        before, after = text[: match.start()], text[match.end() :]
+        word = re.match(r"[ -]([^\W\d_]+)|_(mass|glow)", after, re.I)
+        follower = word and (word[1] or word[2])
+        if follower and not (_AFTER_MEDIUM.fullmatch(follower) or is_length(parse_unit(follower))):
+            continue
+        if not _DENIED_BEFORE.search(before):
+            is_air = (match[1].lower() == "air") != bool(_DENIED_AFTER.match(after))
+            found.add("air" if is_air else "vacuum")
+    return found.pop() if len(found) == 1 else None
+
+
+def without_medium(label: str) -> str:
+    """Return a heading with any medium left out."""
+    return _MEDIUM.sub("", label)
 
 
 def noted_medium(notes: str) -> str | None:
-    """Return the medium in comments that speak of wavelengths, or that are that one word."""
-    relevant = re.compile(r"wav|medium|λ|lambda|angstr|\bnm\b|^\W*\w+\W*$", re.I)
+    """Return the medium in comments that speak of wavelengths, or that say nothing else."""
+    relevant = re.compile(
+        r"wav|medium|λ|lambda|angstr|\bnm\b|^\W*(in )?\w+\W*$|^\W*vacuum\W*[:=]\W*[a-z]+\W*$", re.I
+    )
     return stated_medium("\n".join(filter(relevant.search, notes.split("\n"))))
 
 
-def header_medium(header: Mapping[str, Any], column: int | None = None) -> str | None:
+def noted_unit(notes: str, kind: re.Pattern[str]) -> Unit | None:
+    """Return the one unit that comments give for wavelengths or fluxes: "flux in Jy"."""
+    if kind not in _NOTED_SUBJECTS:
+        return None
+    statement = re.compile(_NOTED_UNIT.format(_NOTED_SUBJECTS[kind]), re.I)
+    found = set()
+    for clause in re.split(r"[\n;]|(?:,| and) *(?=(?i:flux|wave))", notes):
+        if match := statement.match(clause):
+            text = _MEDIUM.sub("", match["a"] or match["b"] or match["c"] or "")
+            text = re.sub(r"\(\s*\)|^\W*in\b", "", text).strip(" \t.,:='\"")
+            if kind is AXIS or not has_factor(clause[match.end() :]):
+                found.add(parse_unit(text))
+    units = [unit for unit in found - {None} if is_spectral(unit) == (kind is AXIS)]
+    return units[0] if len(units) == 1 else None
+
+
+def header_medium(header: Mapping[str, object], column: int | None = None) -> str | None:
     """Return the medium that a FITS header states, for a table's column if one is numbered."""
     descriptor = str(header.get(f"TUCD{column}", ""))
     if descriptor.startswith("em.wl"):
         return "air" if "obs.atmos" in descriptor else "vacuum"
-    if medium := stated_medium(
-        " ".join(str(header.get(f"{k}{column}")) for k in ("TTYPE", "TCOMM"))
-    ):
+    name, remark = (str(header.get(f"{key}{column}", "")) for key in ("TTYPE", "TCOMM"))
+    if medium := stated_medium(f"{name}, {remark}"):
         return medium
-    if isinstance(header.get("VACUUM"), bool):
-        return "vacuum" if header["VACUUM"] else "air"
-    standard = {"AWAV": "air", "WAVE": "vacuum"}.get(str(header.get("CTYPE1")).split("-")[0])
-    words = " ".join(str(header.get(key, "")) for key in ("AIRORVAC", "MEDIUM"))
-    return stated_medium(words) or standard
+    words = [str(header.get(key, "")) for key in ("AIRORVAC", "MEDIUM", "VACAIR", "AIRVAC")]
+    if re.fullmatch(r"(?i)t(rue)?|f(alse)?|y(es)?|no?|[01]", flag := str(header.get("VACUUM"))):
+        words = [f"vacuum = {flag}"]
+    kind = "AWAV" if name.upper() == "AWAV" else str(header.get("CTYPE1")).split("-")[0]
+    return stated_medium(", ".join(words)) or {"AWAV": "air", "WAVE": "vacuum"}.get(kind)
 
 
-def stated_unit(label: str) -> Any:
+def stated_unit(label: str) -> Unit | None:
     """Return the unit in ``wave [nm]``, ``Flux (Jy)``, ``lambda / nm`` or ``wave_nm``, or None."""
     label = _MEDIUM.sub("", split_logarithm(label)[0]).strip(" _,")
     label = re.sub(r"[\[(][\s,]*[\])]|(?<=[\[(])[\s,]+|[\s,]+(?=[\])])", "", label).strip()
@@ -158,14 +221,16 @@ def stated_unit(label: str) -> Any:
     endings = [label[match.end() :] for match in re.finditer(r"(?i)\sin\s|[\s_/,:]+|(?=%)", label)]
     # Only the whole of what follows a name is a unit: the A of flux_erg_s_cm2_A is not one.
     endings = [end for end in endings if not _ends_with_unit(label[: len(label) - len(end)])]
-    for text in [*([bracketed[1]] if bracketed else []), *endings, label]:
+    # A remark may follow the unit, after a comma.
+    inner = re.findall(r"[\[(]([^\[\]()]+)[\])]\s*[,;]", label)
+    for text in [*([bracketed[1]] if bracketed else []), *inner, *endings, label]:
         if (unit := parse_unit(text)) is not None:
             return _with_factor(unit, label, label.replace(text, "", 1))
     relative = re.match(r"(?i)rel(ative)?[ _.]|norm|counts?$", label)
     return RELATIVE if relative and not is_magnitude(label) else None
 
 
-def _with_factor(unit: Any, label: str, rest: str) -> Any:
+def _with_factor(unit: Unit, label: str, rest: str) -> Unit | None:
     """Apply the divisor in ``Flux / 1e-17 (Jy)``. People mean ``x 1e-17`` either way: None."""
     if is_magnitude(label) and not isinstance(unit, u.MagUnit):
         return None
@@ -184,7 +249,7 @@ def has_factor(label: str) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def parse_unit(text: str) -> Any:
+def parse_unit(text: str) -> Unit | None:
     """Return the unit that some text spells, in any letter case, or None."""
     text = unicodedata.normalize("NFKC", re.sub("⁻?[⁰¹²³⁴-⁹]+", r"^\g<0>", text)).strip(" []")
     if _RELATIVE.fullmatch(text):
@@ -203,7 +268,7 @@ def parse_unit(text: str) -> Any:
     return unit if is_one_unit and 1e-60 < unit.decompose().scale < 1e60 else None
 
 
-def as_unit(unit: Any, option: str) -> Any:
+def as_unit(unit: UnitLike | None, option: str) -> Unit | None:
     """Return the unit that a user gave for an option, or None if they gave none."""
     if unit is None or isinstance(unit, u.UnitBase | u.FunctionUnitBase):
         return unit
@@ -229,111 +294,20 @@ def _spell(match: re.Match[str]) -> str:
     return "mJy" if word == "mjy" else _WORDS[word.lower()]
 
 
-_WAVELENGTH = re.compile(r"(^|[^a-z])(wav(?!e.?n)|wl|wvl|lam(bda)?([^a-z]|$)|λ)", re.I)
-#: The names that leave no doubt, without their units.
-_EXACT = {
-    AXIS: r"(obs(erved)? )?(wave( ?length)?s?|wl|wvl|lam(bda)?|λ)( obs(erved)?)?",
-    FLUX: r"flux( density)?|f ?(lam(bda)?|nu|λ|ν)",
-    TRANSMISSION: r"t|trans(mission|mittance)?|throughput",
-    STRENGTH: r"(rel(ative)? )?(intens(ity)?|amplitude|strength)",
-}
-#: Words for what is listed beside the thing itself.
-_ASIDE = re.compile(
-    r"(?<![a-z])(sky|background|bkg|bg|dark|blank|baseline|ref(erence)?|continuum|model|fit|raw"
-    r"|upper|lower|low|high|min|max|level|excitation|fwhm|width|step|delta|ritz"
-    r"|abs(orb\w*|orp\w*)|reflect\w*)(?![a-z])"
-    r"(?![ _-]?(sub|corr|norm|free|removed))",
-    re.I,
-)
-_NAMED, _HINTED, _BESIDE = 1, 2, 4
-
-
 def matching(headings: list[str], kind: re.Pattern[str], skip: int | None = None) -> list[int]:
     """Return the columns whose heading is of a kind, other than those of errors."""
     return [
         column
-        for column, name in enumerate(map(_name, headings))
+        for column, name in enumerate(map(bare_name, headings))
         if column != skip and kind.search(name) and not SECONDARY.search(name)
     ]
 
 
-def find_column(
-    file: object,
-    headings: list[str],
-    kind: re.Pattern[str],
-    skip: int | None = None,
-    numeric: Iterable[int] = (),
-) -> int | None:
-    """Return the column best named as of a kind, and warn if another has as good a claim.
-
-    Where that is only a sky, a model or the like, any other of the `numeric` columns has one.
-    """
-    ranks = {c: _rank(headings[c], kind) for c in matching(headings, kind, skip)}
-    if not ranks:
-        return None
-    best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
-    if ranks[best[0]] == _BESIDE:
-        best += [c for c in numeric if c not in (skip, *ranks) and is_primary(headings[c])]
-    return first_of(file, headings, best)
-
-
-def find_axis(file: object, headings: list[str]) -> int | None:
-    """Return the column of wavelengths, by its name or else by its unit."""
-    ranks = {c: rank for c, label in enumerate(headings) if (rank := _axis_rank(label)) is not None}
-    if not ranks:
-        return None
-    best = [column for column, rank in ranks.items() if rank == min(ranks.values())]
-    readings = {(stated_unit(headings[c]), stated_medium(headings[c])) for c in best}
-    # The same wavelengths in air and in vacuum, or in two units, serve alike.
-    alike = ranks[best[0]] == 0 and len(readings) == len(best)
-    return best[0] if alike else first_of(file, headings, best)
-
-
-def first_of(file: object, headings: list[str], columns: list[int]) -> int:
-    """Return the first of some columns, with a warning if there are others."""
-    if len(columns) > 1:
-        used, *others = (repr(headings[column]) for column in columns[:6])
-        warnings.warn(
-            f"{file} has several columns that could be meant. {used} is used, not "
-            f"{' or '.join(others)}. Remove the others to choose.",
-            MomosWarning,
-            stacklevel=2,
-        )
-    return columns[0]
-
-
-def is_primary(label: str) -> bool:
-    """Return whether a column has a heading, and not that of another column's errors."""
-    return bool(label) and not SECONDARY.search(label)
-
-
-def is_aside(label: str) -> bool:
-    """Return whether a heading is that of errors, a sky, a model or the like."""
-    return bool(_ASIDE.search(label) or SECONDARY.search(label))
-
-
-def _name(label: str) -> str:
+def bare_name(label: str) -> str:
+    """Return a heading without its brackets, or any logarithm."""
     return re.split(r"[\[(]", split_logarithm(label)[0])[0].strip()
 
 
-def _rank(label: str, kind: re.Pattern[str]) -> int:
-    if is_aside(label):
-        return _BESIDE
-    words = re.findall(r"[^\W_]+", _name(label).lower())
-    words = [word for word in words if word != "in" and not stated_medium(word)]
-    if len(words) > 1 and parse_unit(words[-1]) in (u.nm, u.um, u.Jy, u.mJy):
-        words.pop()
-    return 0 if re.fullmatch(_EXACT[kind], " ".join(words)) else _NAMED
-
-
-def _axis_rank(label: str) -> int | None:
-    """Put wavelengths first: an energy or a wavenumber beside them may be a level's."""
-    name, unit = _name(label), stated_unit(label)
-    if FLUX.search(name) or SECONDARY.search(name):
-        return None
-    if _WAVELENGTH.search(name):
-        return _rank(label, AXIS)
-    hinted = AXIS.search(name) or is_length(unit)
-    if not hinted and not is_spectral(unit):
-        return None
-    return _BESIDE if is_aside(label) else _HINTED + (not hinted)
+def warn(message: str) -> None:
+    """Warn about an input."""
+    warnings.warn(message, MomosWarning, stacklevel=2)

@@ -1,18 +1,28 @@
 """One reader for every text table, as people and spreadsheets save them."""
 
+import io
 import re
 import warnings
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
 from momos.readers import delimiters
-from momos.readers.delimiters import BLANKS, find_delimiter, split_cells, split_header
-from momos.readers.labels import names_a_column, parse_unit
+from momos.readers.delimiters import BLANKS, find_delimiter, split_cells
+from momos.readers.headers import find_labels
+from momos.readers.labels import (
+    AXIS,
+    names_a_column,
+    noted_medium,
+    stated_medium,
+    stated_unit,
+    without_medium,
+)
 from momos.readers.text import read_text
 from momos.storage.atomic import PathLike
 
@@ -25,8 +35,18 @@ _PLAIN_FORMS = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {
 }
 _RULE = re.compile(r"""[\s,;|"'=+_-]*""")
 _MEASURED = re.compile(r"\d{3,}[.,]\d+")
+_STARTS_WITH_NUMBER = re.compile(r"\s*\d[\d.]*[\s,;|]")
+_TITLE_WORD = re.compile(r"(?i)(?!nan|none|null|inf)[^\W\d_]{2,}")
 _SAMPLE_ROWS = 200
 _LARGEST = 1e100
+#: A running number starts below this, and seldom skips more than this many.
+_HIGHEST_START, _WIDEST_SKIP = 100, 10
+#: The formats that describe their own columns, by astropy's names, and what each starts with.
+_DESCRIBED = {
+    "ascii.ecsv": re.compile(r"# %ECSV"),
+    "votable": re.compile(r"\s*(<[?!][^>]*>\s*)*<(\w+:)?VOTABLE"),
+    "ascii.mrt": re.compile(r"Title:.{0,5000}?\nByte-by-byte Description", re.S),
+}
 
 
 class _Line(NamedTuple):
@@ -122,25 +142,123 @@ class TextTable:
 def read_table(path: PathLike) -> TextTable:
     """Read a table with any delimiter, under any title, comments and header."""
     text = read_text(path).translate(_PLAIN_FORMS)
-    if text.startswith("# %ECSV"):
-        return _read_ecsv(path, text)
+    return _read_described(path, text) or _parse(path, *_lines(text))
+
+
+def read_sections(path: PathLike) -> list[TextTable]:
+    """Read a table of wavelengths in parts, a new one wherever the header or the medium changes."""
+    text = read_text(path).translate(_PLAIN_FORMS)
+    if described := _read_described(path, text):
+        return [described]
+    lines, delimiter = _lines(text)
+    sections: list[TextTable] = []
+    for start, stop in pairwise([0, *_section_starts(lines, delimiter), len(lines)]):
+        table = _parse(path, lines[start:stop], delimiter)
+        if sections:  # What a later part does not say again still holds.
+            first = sections[0]
+            standing = [note for note in first.notes.split("\n") if not noted_medium(note)]
+            table = replace(table, notes="\n".join([*standing, table.notes]))
+            if not _names_wavelengths(table.labels) and len(first.labels) == len(table.labels):
+                table = replace(table, labels=[without_medium(label) for label in first.labels])
+        sections.append(table)
+    return sections
+
+
+def _names_wavelengths(cells: list[str]) -> bool:
+    return any(AXIS.search(cell) and (len(cells) > 1 or stated_unit(cell)) for cell in cells)
+
+
+def _section_starts(lines: list[_Line], delimiter: str) -> list[int]:
+    """Return where runs of words between rows of numbers say something new of the wavelengths."""
+    starts: list[int] = []
+    run: list[int] = []
+    current = None
+    for index, line in enumerate(lines):
+        if _COMMENT.match(line.text) or not (
+            _STARTS_WITH_NUMBER.match(line.text)
+            or any(map(delimiters.looks_like_number, split_cells(line.text, delimiter)))
+        ):
+            run.append(index)
+        elif run:
+            said = {
+                lines[i].text.strip() for i in run if _says_how_to_read(lines[i].text, delimiter)
+            }
+            if said and current is not None and not said <= current:
+                starts.append(run[0])
+                current = said
+            elif current is None and (said or _is_row(line.text, delimiter)):
+                current = said
+            run = []
+        elif current is None and _is_row(line.text, delimiter):
+            current = set()
+    return starts
+
+
+def _is_row(text: str, delimiter: str) -> bool:
+    """Tell a row of data from a title with a number in it."""
+    numbers = list(filter(delimiters.looks_like_number, split_cells(text, delimiter)))
+    return 2 * len(numbers) > len(split_cells(text, delimiter))
+
+
+def _says_how_to_read(text: str, delimiter: str) -> bool:
+    if noted_medium(text):
+        return True
+    cells = split_cells(_uncommented(text), delimiter)
+    if not any(map(AXIS.search, cells)):
+        return False
+    return not _COMMENT.match(text) or any(map(stated_unit, cells)) or bool(stated_medium(text))
+
+
+def _lines(text: str) -> tuple[list[_Line], str]:
+    """Return the lines that hold anything, and what parts their cells."""
     lines = [_Line(*pair) for pair in enumerate(text.split("\n"), 1)]
     lines = [line for line in lines if not _RULE.fullmatch(line.text)]
-    body = [_without_remark(line) for line in lines if not _COMMENT.match(line.text)]
-    delimiter = find_delimiter([line.text for line in body])
+    body = [line.text for line in _body(lines)]
+    delimiter = find_delimiter(body)
+    rows = [text for text in body if re.search(r"\d", text)]
+    if delimiter == "|" and not all(text.lstrip().startswith("|") for text in rows if "|" in text):
+        # The table has no left border, so a bar after blanks follows an empty cell.
+        lines = [
+            _Line(number, re.sub(r"^\s+\|(.*?)\|?\s*$", r'""|\1', text)) for number, text in lines
+        ]
+    return lines, delimiter
+
+
+def _body(lines: list[_Line]) -> list[_Line]:
+    return [_without_remark(line) for line in lines if not _COMMENT.match(line.text)]
+
+
+def _uncommented(text: str) -> str:
+    return text[match.end() :] if (match := _COMMENT.match(text)) else text
+
+
+def _parse(path: PathLike, lines: list[_Line], delimiter: str) -> TextTable:
+    body = _body(lines)
     rows = [split_cells(line.text, delimiter) for line in body]
     first, last = _data_range(path, rows)
     above = [line.text for line in lines if line.number < body[first].number]
     heading = [row for row in rows[:first][-2:] if not any(map(delimiters.looks_like_number, row))]
     kept = [index for index in range(first, last) if rows[index] not in heading]
     rows, line_numbers = [rows[i] for i in kept], [body[i].number for i in kept]
-    labels = _find_labels(above, delimiter, rows)
+    widths = _usual_width(rows), max(_numeric_columns(rows), default=0) + 1
+    leading = [row[0] if row and row[0].isdecimal() else "nan" for row in rows[:_SAMPLE_ROWS]]
+    counted = widths[1] > 1 and is_running_number(np.array(leading, dtype=float))
+    labels = find_labels(list(map(_uncommented, above)), delimiter, widths, counted)
     table = TextTable(path, labels, rows, line_numbers, "\n".join(above), delimiter)
     _even_out(table)
     if not table.numeric_columns:
         raise _no_numbers(path)
-    _refuse_short_header(table, heading[-1] if heading else [])
+    if labels[0] or not counted:
+        _refuse_short_header(table, heading[-1] if heading else [])
     return table
+
+
+def is_running_number(values: np.ndarray) -> bool:
+    """Return whether a column only numbers the rows, of which some may have been deleted."""
+    if values.ndim != 1 or len(values) < 2 or not np.all(values == np.round(values)):
+        return False
+    steps = np.diff(values) * np.sign(values[-1] - values[0])
+    return bool(0 <= values.min() < _HIGHEST_START and 0 < np.median(steps) < _WIDEST_SKIP)
 
 
 def read_numbers(path: PathLike) -> np.ndarray:
@@ -189,6 +307,9 @@ def _data_range(path: PathLike, rows: list[list[str]]) -> tuple[int, int]:
 
     def is_data(row: list[str]) -> bool:
         found = sum(delimiters.looks_like_number(row[c]) for c in columns if c < len(row))
+        worded = sum(bool(_TITLE_WORD.fullmatch(row[c])) for c in columns if c < len(row))
+        if worded > found:  # Such as "Feige 110 spectrum".
+            return False
         return found > 0 and (len(row) == width or (len(row) > width and found == len(columns) > 1))
 
     data = [index for index, row in enumerate(rows) if is_data(row)] or [0]
@@ -226,35 +347,6 @@ def _all_numbers(rows: list[list[str]], columns: list[int]) -> bool:
     )
 
 
-def _find_labels(above: list[str], delimiter: str, rows: list[list[str]]) -> list[str]:
-    """Return a label for each column. A header may leave out columns after the last of numbers."""
-    width = _usual_width(rows)
-    lines = [line[match.end() :] if (match := _COMMENT.match(line)) else line for line in above]
-    for labelled in (width, max(_numeric_columns(rows), default=0) + 1):
-        headers = [split_header(line, delimiter, labelled) for line in reversed(lines)]
-        fitting = [row for row in headers if row]
-        if any(names_a_column(label) for row in fitting for label in row):
-            labels = _join_header(fitting)
-            return labels + [""] * (width - len(labels))
-    nearest = split_header(lines[-1], delimiter, width) if lines else None
-    return nearest if nearest and nearest[0].lower() not in ("n/a", "nan") else [""] * width
-
-
-def _join_header(fitting: list[list[str]]) -> list[str]:
-    """Take the nearest row of names above the data, with any row of units under it."""
-    names = next(header for header in fitting if any(map(names_a_column, header)))
-    units = fitting[0]
-    if units is not names and len(units) == len(names) and any(map(parse_unit, units)):
-        return list(map(_with_unit, names, units))
-    return names
-
-
-def _with_unit(name: str, unit: str) -> str:
-    unit = unit.strip("[]")
-    repeated = name.endswith((f"[{unit}]", f"({unit})"))
-    return name if repeated or unit.lower() in delimiters.MISSING else f"{name} [{unit}]"
-
-
 def _even_out(table: TextTable) -> None:
     """Pad short rows, and refuse numbers past the last column: a stray decimal comma makes one."""
     width = len(table.labels)
@@ -280,18 +372,35 @@ def _refuse_short_header(table: TextTable, heading: list[str]) -> None:
         )
 
 
-def _read_ecsv(path: PathLike, text: str) -> TextTable:
+def _read_described(path: PathLike, text: str) -> TextTable | None:
+    """Read ECSV, a VOTable or a journal's machine-readable table, if the text is one."""
+    form = next((form for form, start in _DESCRIBED.items() if start.match(text)), None)
+    if form is None:
+        return None
+    from astropy.io import votable
     from astropy.table import Table
 
     try:
-        table = Table.read(text.split("\n"), format="ascii.ecsv")
-    except ValueError as error:
-        raise MomosError(f"{path} is not valid ECSV: {error}. Write it again.") from error
+        with warnings.catch_warnings(action="ignore"):
+            if form != "votable":
+                table = Table.read(text.split("\n"), format=form)
+            elif re.search(r"<(\w+:)?STREAM[^>]*href", text):
+                raise ValueError("its rows are in another file")
+            else:
+                xml = io.BytesIO(re.sub(r"^\s*<\?xml[^>]*>", "", text).encode())
+                table = votable.parse_single_table(xml).to_table(use_names_over_ids=True)
+    except (ValueError, LookupError, TypeError) as error:
+        name = {"votable": "VOTable"}.get(form, form.removeprefix("ascii.").upper())
+        cause = "it holds no table" if isinstance(error, IndexError) else error
+        raise MomosError(f"{path} is not valid {name}: {cause}. Write it again.") from error
     columns = list(table.itercols())
-    labels = [
-        f"{column.name} [{column.unit}]" if column.unit else column.name for column in columns
-    ]
     rows = [[str(cell) for cell in row] for row in zip(*columns, strict=True)]
+    if not rows:
+        raise _no_numbers(path)
+    labels = [f"{c.name} [{c.unit}]" if str(c.unit or "") else c.name for c in columns]
+    notes = [f"{key}: {value}" for key, value in table.meta.items() if key != "comments"]
+    notes += [*map(str, table.meta.get("comments", [])), *(c.description or "" for c in columns)]
+    starts = [n for n, line in enumerate(text.split("\n"), 1) for _ in range(line.count("<TR>"))]
     end = text.rstrip().count("\n") + 2
-    notes = "\n".join(f"{key}: {value}" for key, value in table.meta.items())
-    return TextTable(path, labels, rows, list(range(end - len(rows), end)), notes, ",")
+    numbers = starts if len(starts) == len(rows) else list(range(end - len(rows), end))
+    return TextTable(path, labels, rows, numbers, "\n".join(notes), ",")

@@ -1,16 +1,18 @@
 """Line atlases: the built-in ones and users' lists, and the lamp that shines one."""
 
 import os
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from momos.errors import MomosError
 from momos.instrument.instrument import Instrument
+from momos.readers.labels import UnitLike
 from momos.readers.line_lists import read_lines, species_name
 from momos.readers.tables import read_table
 from momos.sources.base import Source, packaged_columns
@@ -60,7 +62,9 @@ AtlasLike = Atlas | Source | str | os.PathLike[str]
 
 
 @remembers_files
-def load_atlas(atlas: AtlasLike, *, wave_unit: Any = None, medium: str | None = None) -> Atlas:
+def load_atlas(
+    atlas: AtlasLike, *, wave_unit: UnitLike | None = None, medium: str | None = None
+) -> Atlas:
     """Return a built-in atlas, or the lines in a file or of a lamp."""
     if isinstance(atlas, LineLamp):
         return atlas.atlas
@@ -70,8 +74,13 @@ def load_atlas(atlas: AtlasLike, *, wave_unit: Any = None, medium: str | None = 
         return _sorted_atlas(name, *(_thorium_argon() if name == "thar" else _lamp_lines(name)))
     if not isinstance(atlas, str | os.PathLike) or not Path(atlas).expanduser().is_file():
         raise MomosError(f"The atlas {atlas} is neither a file nor one of {', '.join(BUILT_IN)}.")
-    known_nm = np.sort(packaged_columns("lamp_lines.csv")[1].astype(float))
-    return _sorted_atlas(Path(atlas).name, *read_lines(atlas, wave_unit, medium, known_nm))
+    return _sorted_atlas(Path(atlas).name, *read_lines(atlas, wave_unit, medium, _known_lines))
+
+
+def _known_lines() -> Iterator[np.ndarray]:
+    yield np.sort(packaged_columns("lamp_lines.csv")[1].astype(float))
+    with suppress(MomosError):
+        yield np.sort(_thorium_argon()[0])
 
 
 def _sorted_atlas(

@@ -1,10 +1,9 @@
 """Calibration lamps: a continuum, and emission lines."""
 
-from typing import Any
-
 import numpy as np
 
 from momos.instrument.instrument import Instrument
+from momos.readers.labels import UnitLike
 from momos.sources.atlas import AtlasLike, LineLamp, load_atlas
 from momos.sources.base import Source
 from momos.storage.formats import remembers_files
@@ -32,7 +31,9 @@ def flat() -> Source:
 
 
 @remembers_files
-def lamp(atlas: AtlasLike = "hgar", *, wave_unit: Any = None, medium: str | None = None) -> Source:
+def lamp(
+    atlas: AtlasLike = "hgar", *, wave_unit: UnitLike | None = None, medium: str | None = None
+) -> Source:
     """Make an emission-line lamp.
 
     Parameters

@@ -57,6 +57,8 @@ class SampledSpectrum:
     relative: bool = False
     #: Whether the flux is for each square arcsecond of sky.
     extended: bool = False
+    #: The file's column that it came from, if others might have been meant.
+    column: str = ""
     _checked: set[tuple[float, float]] = field(default_factory=set, init=False, repr=False)
 
     def photon_flux(self, edges_nm: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Users' spectra, from any unit to photon flux in vacuum."""
 
 import re
-from typing import Any
+from dataclasses import replace
 
 import astropy.constants as constants
 import astropy.units as u
@@ -9,8 +9,17 @@ import numpy as np
 
 from momos.errors import MomosError
 from momos.readers import labels
-from momos.readers.curves import Curve, apply_options, ascending_samples, assume_usual, read_curve
-from momos.readers.fits_curves import PHOENIX_LAYOUT, SKYCALC_RADIANCE
+from momos.readers.columns import ColumnName
+from momos.readers.curves import (
+    Curve,
+    CurveLike,
+    apply_options,
+    ascending_samples,
+    assume_usual,
+    read_curve,
+)
+from momos.readers.fits_curves import PHOENIX_LAYOUT, SKYCALC_MICRONS_BELOW, SKYCALC_RADIANCE
+from momos.readers.labels import Unit, UnitLike
 from momos.sources.samples import SampledSpectrum, find_gaps
 from momos.units import vacuum_to_air
 
@@ -27,7 +36,7 @@ def recognise_layout(curve: Curve) -> None:
     elif re.match(r"(?i)(sky.?)?radiance", curve.name) and not any(curve.labels):
         curve.layout = "SkyCalc's radiance"
         curve.usual = {"axis_unit": u.nm, "value_unit": SKYCALC_RADIANCE, "medium": "vacuum"}
-        if np.nanmin(curve.axis) < 100:
+        if np.nanmin(curve.axis) < SKYCALC_MICRONS_BELOW:
             curve.usual["axis_unit"] = u.um
 
 
@@ -45,14 +54,19 @@ _FINE_STEP = 2e-3
 
 
 def read_spectrum(
-    origin: Any, *, wave_unit: Any = None, flux_unit: Any = None, medium: str | None = None
+    origin: CurveLike,
+    *,
+    wave_unit: UnitLike | None = None,
+    flux_unit: UnitLike | None = None,
+    medium: str | None = None,
+    flux_column: ColumnName | None = None,
 ) -> SampledSpectrum:
     """Read a file, or a specutils or synphot object."""
-    curve = read_curve(origin, labels.FLUX)
+    curve = read_curve(origin, labels.FLUX, flux_column)
     apply_options(curve, wave_unit, flux_unit, medium)
     recognise_layout(curve)
     assume_usual(curve)
-    return to_photons(curve)
+    return replace(to_photons(curve), column=curve.column)
 
 
 def to_photons(curve: Curve) -> SampledSpectrum:
@@ -84,7 +98,7 @@ def _refine(wavelength: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.
     return refined, np.interp(refined, wavelength, values)
 
 
-def _per_frequency(unit: Any, axis_unit: Any) -> Any:
+def _per_frequency(unit: Unit, axis_unit: Unit) -> Unit:
     """Turn a flux per eV or per wavenumber, which astropy cannot convert, into one per Hz."""
     # By dimensions alone these could be a count rate, or a luminosity in erg/s/Angstrom.
     below = [base for base, power in zip(unit.bases, unit.powers, strict=True) if power < 0]
@@ -99,7 +113,7 @@ def _per_frequency(unit: Any, axis_unit: Any) -> Any:
 
 
 def _photon_density(
-    wavelength: np.ndarray, values: np.ndarray, unit: Any, curve: Curve
+    wavelength: np.ndarray, values: np.ndarray, unit: Unit, curve: Curve
 ) -> np.ndarray:
     unit = _per_frequency(unit, curve.axis_unit)
     if not unit.is_equivalent(PHOTON_FLUX, equivalencies := u.spectral_density(wavelength * u.nm)):

@@ -80,7 +80,7 @@ class Placement:
 
     def star(self, spectrum: SampledSpectrum, at_surface: bool) -> Star:
         """Shift and scale a spectrum. One that is not at a star's surface may keep its own flux."""
-        details = [spectrum.name]
+        details = [spectrum.name, *([f"column {spectrum.column}"] if spectrum.column else [])]
         if self.velocity_km_s:
             beta = self.velocity_km_s / _LIGHT_SPEED
             spectrum = spectrum.stretched(np.sqrt((1 + beta) / (1 - beta)))
@@ -165,6 +165,7 @@ def spectrum(
     wave_unit: Any = None,
     flux_unit: Any = None,
     medium: str | None = None,
+    flux_column: str | int | None = None,
     magnitude: float | None = None,
     band: str = "V",
     radius: Any = None,
@@ -183,6 +184,10 @@ def spectrum(
         The units, if the file states none. `flux_unit` may be ``"relative"``.
     medium : {"air", "vacuum"}, optional
         The medium of the wavelengths, if the file states none.
+    flux_column : str or int, optional
+        Which of the file's spectra to take, if it has several: a column or an image's band, by
+        name or by number from 1; a FITS extension's name; or an image's row, as ``"row2"``.
+        They combine, as in ``"SCI/flux/row2"``.
     magnitude : float, optional
         The brightness above the atmosphere to scale to.
     band : str
@@ -197,7 +202,9 @@ def spectrum(
     Source
     """
     placement = Placement.of(magnitude, band, radius, distance, radial_velocity)
-    samples = read_spectrum(origin, wave_unit=wave_unit, flux_unit=flux_unit, medium=medium)
+    samples = read_spectrum(
+        origin, wave_unit=wave_unit, flux_unit=flux_unit, medium=medium, flux_column=flux_column
+    )
     at_surface = not samples.extended and samples.density.max() > _SURFACE_FLUX
     if placement.dilution is not None and not at_surface:
         raise MomosError(

@@ -73,11 +73,16 @@ def test_the_best_named_column_is_the_flux(saved, names):
 
 
 @pytest.mark.parametrize(
-    "names", ["flux of Vega [Jy],flux of Deneb [Jy]", "flux [Jy],flux [Jy]", "sky flux [Jy],Vega"]
+    "names",
+    ["flux of Vega [Jy],flux of Deneb [Jy]", "flux [Jy],flux [Jy]", "sky flux [Jy],b [Jy],a [Jy]"],
 )
-def test_rival_columns_are_named(saved, names):
-    with pytest.warns(MomosWarning, match="table.csv has several columns .* is used, not"):
-        read_spectrum(saved(f"vac wave [nm],{names}", NM, NM, NM))
+def test_rival_columns_are_refused_until_one_is_named(saved, names):
+    others = [NM, 2 * NM][: names.count(",")]
+    path = saved(f"vac wave [nm],{names}", NM, *others, 1 + 0 * NM)
+    with pytest.raises(MomosError, match=r"table.csv has several columns .* `flux_column`"):
+        read_spectrum(path)
+    chosen = read_spectrum(path, flux_column=2 + len(others))
+    np.testing.assert_allclose(chosen.photon_flux(EDGES), ONE_JANSKY, rtol=2e-5)
 
 
 def test_fits_columns_are_chosen_and_undone_as_text_ones_are(tmp_path):
