@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import TypeAlias
 
 import astropy.units as u
 import numpy as np
@@ -35,7 +36,7 @@ SKYCALC_MICRONS_BELOW = 100
 #: The loaders of specutils that take any file of a kind, and stop at its first spectrum or unit.
 _GENERIC_LOADERS = {"tabular-fits", "wcs1d-fits", "iraf", "SDSS-I/II spSpec"}
 
-_Table = fits.BinTableHDU | fits.TableHDU
+_Table: TypeAlias = fits.BinTableHDU | fits.TableHDU
 #: Reads one extension, given the user's choice of column.
 _Reader = Callable[[ColumnName | None], Curve]
 
@@ -217,8 +218,8 @@ def _with_plain_flags(table: Columns, names: list[str], extension: str) -> Colum
         renamed = {"opt_mask": "OPT_GOOD", "box_mask": "BOX_GOOD", "mask": "good"}
     elif {"staterror", "syserror"} <= set(names):
         renamed = {"dataqual": "good"}
-    elif extension == "DATA" and names[1:2] == ["flux"]:  # As specutils writes.
-        renamed = {"mask": "bad"}
+    elif extension == "DATA" and names[1:2] == ["flux"]:  # As specutils and we write.
+        renamed = {"mask": "bad", "quality": "bad"}
     elif "loglam" in names:
         renamed = {"and_mask": "bad"}
 

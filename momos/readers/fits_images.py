@@ -3,6 +3,7 @@
 import re
 import warnings
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 from astropy.io import fits
@@ -11,7 +12,7 @@ from momos.errors import MomosError
 from momos.readers import iraf, labels
 from momos.readers.columns import Columns, is_qualifier
 
-Image = fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU
+Image: TypeAlias = fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU
 
 #: The bands that IRAF's apall writes, for images that have lost their names.
 _IRAF_BANDS = ("spectrum", "raw", "background", "sigma")

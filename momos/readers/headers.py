@@ -108,11 +108,15 @@ def _is_prose(words: list[str]) -> bool:
     """Return whether a line is a remark that happens to have a word for each column."""
     if any(map(_JOINING_WORD.fullmatch, words)):
         return True
-    if len(words) == 2 and (delimiters.looks_like_number(words[1]) or _KEY.search(words[0])):
-        return names_a_column(words[0])  # A key and its value, as "WavelengthMean 5500".
-    # A header that names the values also names what they run along; "Vega model flux" does not.
+    # A key and its value, as "WavelengthMean 5500".
+    paired = len(words) == 2 and (delimiters.looks_like_number(words[1]) or _KEY.search(words[0]))
+    return bool(paired) and names_a_column(words[0])
+
+
+def is_title(words: list[str]) -> bool:
+    """Return whether words name a spectrum, as "Vega model flux" does, and not its columns."""
     valued = any(labels.FLUX.search(word) or labels.TRANSMISSION.search(word) for word in words)
-    telling = (labels.AXIS, labels.SECONDARY, labels.COUNTER, labels.LIGHT_CURVE)
+    telling = (labels.AXIS, labels.SECONDARY, labels.COUNTER)
     marked = any(
         re.search(r"[_\[(]", word) or parse_unit(word) or any(k.search(word) for k in telling)
         for word in words

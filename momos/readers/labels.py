@@ -33,7 +33,7 @@ TRANSMISSION = re.compile(
 )
 STRENGTH = re.compile(r"intens|ampl|strength|flux|height|counts|^rel", re.I)
 SPECIES = re.compile(r"^(ion|species|element|spectrum|id|name)\b", re.I)
-LIGHT_CURVE = re.compile(r"^(time|factor)(\s*[\[(].*|_\w+)?$", re.I)
+_LIGHT_CURVE = re.compile(r"^(time|factor)(\s*[\[(].*|_\w+)?$", re.I)
 #: Columns that only number the rows.
 COUNTER = re.compile(
     r"^(#|n[or]?\.?|num(ber)?|i|idx|index|row|pix(el)?|channel|order|line ?(#|no\.?|number)"
@@ -150,7 +150,7 @@ def lacks_base(label: str) -> bool:
 
 def names_a_column(label: str) -> bool:
     """Return whether a label names something that momos reads."""
-    kinds = (AXIS, FLUX, TRANSMISSION, STRENGTH, SPECIES, LIGHT_CURVE)
+    kinds = (AXIS, FLUX, TRANSMISSION, STRENGTH, SPECIES, _LIGHT_CURVE)
     return len(label) < 80 and any(kind.search(split_logarithm(label)[0]) for kind in kinds)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from momos.errors import MomosError, MomosWarning
 from momos.readers import delimiters
 from momos.readers.delimiters import BLANKS, find_delimiter, split_cells
-from momos.readers.headers import find_labels
+from momos.readers.headers import find_labels, is_title
 from momos.readers.labels import (
     AXIS,
     names_a_column,
@@ -154,6 +154,8 @@ def read_sections(path: PathLike) -> list[TextTable]:
     sections: list[TextTable] = []
     for start, stop in pairwise([0, *_section_starts(lines, delimiter), len(lines)]):
         table = _parse(path, lines[start:stop], delimiter)
+        if is_title(table.labels) and " ".join(table.labels) in " ".join(table.notes.split()):
+            table = replace(table, labels=[""] * len(table.labels))
         if sections:  # What a later part does not say again still holds.
             first = sections[0]
             standing = [note for note in first.notes.split("\n") if not noted_medium(note)]

@@ -72,7 +72,7 @@ def read_spectrum(
 def to_photons(curve: Curve) -> SampledSpectrum:
     """Convert a curve whose units and medium are settled."""
     wavelength, values = ascending_samples(curve)
-    unit = curve.value_unit
+    unit: Unit = curve.value_unit
     if isinstance(unit, u.FunctionUnitBase):
         values, unit = unit.to(unit.physical_unit, values), unit.physical_unit
     gaps, known = find_gaps(wavelength, values), np.isfinite(values)

@@ -13,6 +13,8 @@ from momos.errors import MomosError, MomosWarning
 from momos.readers.curves import read_curve
 from momos.readers.labels import FLUX
 from momos.sources import spectrum
+from momos.spectra.merging import Merged
+from momos.spectra.spectra import merged_spectrum
 
 SIZE = 601
 AA = np.linspace(3000, 9000, SIZE)
@@ -205,3 +207,13 @@ def test_a_surveys_own_loader_knows_its_rows(saved):
     with pytest.warns(MomosWarning, match="does not say air or vacuum"):
         star = spectrum(saved(np.array([1e6 / AA, AA, AA]), cards), magnitude=8.9, band="r")
     np.testing.assert_allclose(star.photon_flux(EDGES), ONE_JANSKY, rtol=1e-4)
+
+
+@pytest.mark.parametrize("medium", ["air", "vacuum"])
+@pytest.mark.parametrize("scale", [1, 2])
+def test_our_merged_spectrum_keeps_its_medium_through_specutils(tmp_path, medium, scale):
+    edges = np.linspace(299.5, 900.5, SIZE + 1)
+    merged = merged_spectrum(Merged(edges, SPIKES / scale, ONE, 1 * BAD, "Jy", medium, 0, {}))
+    (merged if scale == 1 else merged + merged).write(path := tmp_path / "again.fits")
+    first = assert_one_jansky(path).spectrum.wavelength_nm[0]
+    assert first == pytest.approx({"air": 300.0875, "vacuum": 300}[medium], abs=1e-3)
