@@ -24,10 +24,10 @@ _EXACT = {
     TRANSMISSION: r"t|trans(mission|mittance)?|throughput",
     STRENGTH: r"(rel(ative)? )?(int(ens(ity)?)?|amplitude|strength)",
 }
-_UNLESS_REMOVED = r"(?![a-z])(?![ _-]?(sub|corr|norm|free|removed))"
+_UNLESS_REMOVED = r"(?=flux|[^a-z]|$)(?![ _-]?(sub|corr|norm|free|removed))"
 #: Words for other light than the source's, and for what else is listed beside the thing itself.
 _OTHER_LIGHT = re.compile(
-    r"(?<![a-z])(sky|background|bkg|bg|dark|blank|baseline|cont(inuum)?|telluric|blaze|arc)"
+    r"(?:(?<![a-z])|(?<=flux))(sky|background|bkg|bg|dark|blank|baseline|cont(inuum)?|telluric|blaze|arc)"
     + _UNLESS_REMOVED,
     re.I,
 )
@@ -76,7 +76,9 @@ class Columns:
 
     def without_counter(self, needed: int) -> list[int]:
         """Return the columns of numbers, less any that only number the rows."""
-        kept = [c for c in self.numeric if not labels.COUNTER.search(self.headings[c])]
+        named = [c for c in self.numeric if labels.COUNTER.search(self.headings[c])]
+        # I and N are also intensities and counts.
+        kept = [c for c in self.numeric if c not in named or self.headings[c].lower() in ("i", "n")]
         if len(kept) > needed and is_running_number(self.read(kept[0])):
             steps = np.diff(self.read(kept[1]))
             if needed == 1 or not (np.any(steps > 0) and np.any(steps < 0)):
@@ -97,7 +99,9 @@ def choose(table: Columns, kind: re.Pattern[str], given: ColumnName | None) -> C
     ranks = axis_ranks(table.headings)
     axis = min(ranks, key=ranks.__getitem__, default=None)
     value = None if given is None else _named(table, given)
-    spare = [c for c in table.without_counter(needed=2) if c != value and c not in ranks]
+    # A lone "A" or "m" beside the wavelengths is a name, and not a unit.
+    spectral = [c for c in ranks if c == axis or len(table.headings[c]) > 1]
+    spare = [c for c in table.without_counter(needed=2) if c != value and c not in spectral]
     spare.sort(key=lambda c: (is_qualifier(table.headings[c]), distance(table.headings[c])))
     claims = _claims(table, kind, axis)
     if axis is None:
@@ -106,8 +110,9 @@ def choose(table: Columns, kind: re.Pattern[str], given: ColumnName | None) -> C
     contested = True
     if value is None:
         value, contested = _best_value(table, kind, claims, spare)
-    if value is None:  # A second column whose name would do for wavelengths.
-        value = next((c for c in table.numeric if c != axis and ranks.get(c, 0) > _NAMED), None)
+    if value is None and len(table.numeric) == 2:
+        (other, *_) = (c for c in table.numeric if c != axis)
+        value = None if kind is FLUX and is_qualifier(table.headings[other]) else other
     if axis is None or value is None or axis == value:
         return None
     ranks.pop(value, None)
@@ -160,6 +165,8 @@ def _best_value(
         level = [
             c for c in rest if headings[c] and distance(headings[c]) == distance(headings[first])
         ]
+        if level and kind is FLUX and axis_ranks(headings):
+            raise _undecided(table, [first, *level])
         if any(headings[c] for c in rest):
             _say_taken(table, kind, first, level or rest)
         return first, bool(rest)
@@ -168,15 +175,19 @@ def _best_value(
     if distance(headings[best]):  # Only a sky or a model is named: another may be the source.
         tied += [c for c in unclaimed if headings[c] and not distance(headings[c])]
     if tied and kind is FLUX:
-        raise MomosError(
-            f"{table.name} has several columns that could be the flux: "
-            f"{table.listed([best, *tied])}. Name one with `flux_column`, or remove the others."
-        )
+        raise _undecided(table, [best, *tied])
     plain = claims[best][2] == _PLAIN
     level = [c for c in rest if claims[c][0] == claims[best][0] or claims[best][2] == _BY_UNIT]
     if close := tied or ([] if plain else level):
         _say_taken(table, kind, best, close)
     return best, bool(rest)
+
+
+def _undecided(table: Columns, rivals: list[int]) -> MomosError:
+    return MomosError(
+        f"{table.name} has several columns that could be the flux: {table.listed(rivals)}. "
+        "Name one with `flux_column`, or remove the others."
+    )
 
 
 def _serve_alike(table: Columns, one: int, other: int) -> bool:
@@ -257,7 +268,8 @@ def _stem(label: str) -> set[str]:
 
 def _rank(label: str, kind: re.Pattern[str]) -> int:
     words = [word for word in _words(label) if word != "in" and not labels.stated_medium(word)]
-    if len(words) > 1 and labels.parse_unit(words[-1]) in (u.nm, u.um, u.AA, u.Jy, u.mJy):
+    units = (u.nm, u.um, u.AA) if kind is AXIS else (u.Jy, u.mJy)
+    if len(words) > 1 and labels.parse_unit(words[-1]) in units:
         words.pop()
     return _PLAIN if re.fullmatch(_EXACT[kind], " ".join(words)) else _NAMED
 

@@ -162,8 +162,18 @@ def _from_text(table: TextTable, kind: re.Pattern[str], column: ColumnName | Non
         curve.value_unit = labels.noted_unit(table.notes, kind)
     curve.medium = curve.medium or labels.noted_medium(table.notes)
     if not any(table.labels):
+        if curve.column and column is None and _mentions_errors_first(table.notes, kind):
+            warn(
+                f"{curve.name} has comments that speak of errors first, and no headings that momos "
+                f"can place. Column {value + 1} is used. To be sure, head the columns."
+            )
         curve.others = [table.numbers(c) for c in table.numeric_columns if c > max(axis, value)]
     return curve
+
+
+def _mentions_errors_first(notes: str, kind: re.Pattern[str]) -> bool:
+    errors, values = labels.SECONDARY.search(notes), kind.search(notes)
+    return bool(errors and values and errors.start() < values.start())
 
 
 def curve_of(
@@ -176,7 +186,8 @@ def curve_of(
     if (choice := columns.choose(table, kind, given)) is None:
         raise MomosError(
             f"{table.name} has no column of {'flux' if kind is labels.FLUX else 'values'} beside "
-            f"one of wavelengths, among {table.listed(table.numeric)}. Correct the headings."
+            f"one of wavelengths, among {table.listed(table.numeric)}. Correct the headings"
+            + (", or name it with `flux_column`." if kind is labels.FLUX else ".")
         )
     headings = [table.headings[column] for column in choice[:2]]
     position, values = (

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 from typing import TypeAlias
 
@@ -35,6 +36,7 @@ _FEWEST_COUNTS = 1e-6
 SKYCALC_MICRONS_BELOW = 100
 #: The loaders of specutils that take any file of a kind, and stop at its first spectrum or unit.
 _GENERIC_LOADERS = {"tabular-fits", "wcs1d-fits", "iraf", "SDSS-I/II spSpec"}
+_SCIENCE = re.compile(r"PRIMARY|SCI|FLUX|DATA|SPEC(TRUM|1D)?")
 
 _Table: TypeAlias = fits.BinTableHDU | fits.TableHDU
 #: Reads one extension, given the user's choice of column.
@@ -89,7 +91,7 @@ def read_fits_curve(path: PathLike, kind: re.Pattern[str], column: ColumnName | 
 
 def _readers(name: str, hdus: fits.HDUList, kind: re.Pattern[str]) -> dict[str, _Reader]:
     """Return a reader for each extension that holds a curve, under a name that is its alone."""
-    names, readers, lengths = [hdu.name for hdu in hdus], {}, {}
+    names, readers, lengths, stacks = [hdu.name for hdu in hdus], {}, {}, []
     for index, hdu in enumerate(hdus):
         key = hdu.name if hdu.name and names.count(hdu.name) == 1 else f"HDU{index}"
         if hdu.data is None or not hdu.data.size:
@@ -100,7 +102,11 @@ def _readers(name: str, hdus: fits.HDUList, kind: re.Pattern[str]) -> dict[str, 
             lengths[key] = _samples(table, kind)
         elif hdu.is_image and (image := fits_images.scaled_columns(name, hdu, hdus)):
             readers[key] = partial(_from_image, image, hdu, hdus[0].header, kind)
-            lengths[key] = image.read(0).shape[-1]
+            count, lengths[key] = image.read(0).shape
+            if count > 1:
+                stacks.append(key)
+    if any(size for key, size in lengths.items() if key not in stacks):
+        lengths |= dict.fromkeys(stacks, 0)  # The frame or orders that a spectrum was made from.
     if not any(lengths.values()) and (planes := fits_images.extension_columns(name, hdus)):
         readers["PRIMARY"] = partial(_from_planes, planes, hdus[0].header, kind)
         lengths["PRIMARY"] = _samples(planes, kind)
@@ -120,10 +126,12 @@ def _chosen_extension(
     if given is not None and extension.upper() in readers:
         curve = readers[extension.upper()](rest or None)
         return replace(curve, column=str(given))
-    nearest = min(map(columns.distance, readers))
-    rivals = [key for key in readers if columns.distance(key) == nearest]
+    claims = {key: (columns.distance(key), not _SCIENCE.fullmatch(key)) for key in readers}
+    rivals = [key for key in readers if claims[key] == min(claims.values())]
     if len(rivals) == 1 or ours:  # Our own files have one for each fiber, the star's first.
-        return readers[rivals[0]](given)
+        curve = readers[rivals[0]](given)
+        place = "/".join(filter(None, [rivals[0], curve.column]))
+        return replace(curve, column=place) if len(readers) > 1 else curve
     curves = [readers[key](given) for key in rivals]
     if not overlap(curves):
         return joined(curves)
@@ -153,7 +161,9 @@ def _table_columns(name: str, hdu: _Table) -> Columns:
         if cells.dtype.kind in "SU" and columns.is_qualifier(headings[column]):
             return columns.flags_in_words(list(map(str, cells)), headings[column])
         try:
-            values = np.array(list(cells) if cells.dtype == object else cells, dtype=float)
+            if cells.dtype == object:  # Orders of unequal length.
+                cells = np.transpose(list(zip_longest(*cells, fillvalue=np.nan)))
+            values = np.array(cells, dtype=float)
         except ValueError as error:
             raise MomosError(f"{name}: column {column + 1} does not hold numbers.") from error
         return np.atleast_1d(values.squeeze())

@@ -33,14 +33,15 @@ def scaled_columns(name: str, hdu: Image, hdus: fits.HDUList) -> Columns | None:
     """Return an image's bands, then the extensions of their shape, and last its wavelengths."""
     if labels.AXIS.search(hdu.name) or is_qualifier(hdu.name):
         return None
-    header, data = hdu.header, np.array(hdu.data, dtype=float)
-    if data.shape[-1] == 1 and data.size in data.shape:  # One pixel of a cube.
-        _make_first(header, data.ndim - data.shape.index(data.size))
+    header = hdu.header
+    data: np.ndarray = np.array(hdu.data, dtype=float)
+    if header["NAXIS1"] == 1 and data.size in (shape := list(data.shape)):  # One pixel of a cube.
+        _make_first(header, data.ndim - shape.index(data.size))
         data = data.ravel()
-    data = data.reshape(data.shape[-3:] if data.size == np.prod(data.shape[-3:]) else data.shape)
-    if data.ndim > 3 or data.shape[-1] < 2:
+    *outer, _, rows, pixels = [1, 1, *np.shape(data)]
+    if np.prod(outer) > 1 or pixels < 2:
         return None
-    data = data.reshape((1,) * (3 - data.ndim) + data.shape)
+    data = data.reshape(-1, rows, pixels)
     bands = _band_names(header)
     if len(data) == 1 and len(bands) == data.shape[1]:  # The bands of a lone spectrum, as rows.
         data = data.swapaxes(0, 1)

@@ -18,7 +18,9 @@ _ENTRY = re.compile(
 _BARE_ENTRY = re.compile(
     r"(?:^\s*|[,;]\s*|\s\s+)[(\[]?(\d{1,3})(?:\s*[:=.)\]–-]\s*|\s+)(?=[^\W\d])"
 )
-_LEAD_IN = re.compile(r"^\s*(col(umn)?s?|fields?|format|units?)( are| names)?\s*[:=]\s*", re.I)
+_LEAD_IN = re.compile(
+    r"^\s*(the )?(col(umn)?s?|fields?|format|units?)(( are| names)?\s*[:=]| are\b)\s*", re.I
+)
 _JOINING_WORD = re.compile(r"of|the|is|are|in|from|for|with|by|and|at|on|to|vs\.?|versus|=|.*:")
 _KEY = re.compile(r"(?i)(units?|ucd)$")
 _IDENTIFIER = re.compile(r"(?i)\S{1,2}|ion|species|element|name")
@@ -33,7 +35,7 @@ def find_labels(
     stop. If `counted`, the first column is a running number, which a header may leave out too.
     """
     width = widths[0]
-    others = [_LEAD_IN.sub("", line) for line in lines if not _is_legend(line)]
+    others = [_without_lead_in(line) for line in lines if not _is_legend(line)]
     header = _named_header(others, delimiter, widths, counted)
     legend = _legend([line for line in lines if _is_legend(line)], _ENTRY, width)
     if not any(legend):
@@ -47,8 +49,14 @@ def find_labels(
         return list(map(_fuller, header or [""] * width, legend))
     if header:
         return header
-    nearest = _split(_LEAD_IN.sub("", lines[-1]), delimiter, width) if lines else None
+    nearest = _split(_without_lead_in(lines[-1]), delimiter, width) if lines else None
     return nearest if nearest and nearest[0].lower() not in ("n/a", "nan") else [""] * width
+
+
+def _without_lead_in(line: str) -> str:
+    """Turn "The columns are wavelength, flux and error." into a header."""
+    match = _LEAD_IN.match(line)
+    return re.sub(r",? and ", ", ", line[match.end() :]).rstrip(".") if match else line
 
 
 def _is_legend(line: str) -> bool:
@@ -131,9 +139,21 @@ def _join(fitting: list[list[str]], stacked: bool) -> list[str]:
     over = fitting[index + 1] if index + 1 < len(fitting) else []
     if stacked and len(over) == len(names):  # NIST's "Observed" stands over "Wavelength".
         names = [" ".join(pair).strip() for pair in zip(over, names, strict=True)]
-    if index and len(units) == len(names) and any(map(stated_unit, units)):
+    if index and len(units) == len(names) and _are_units(names, units):
         return list(map(_with_unit, names, units))
     return names
+
+
+def _are_units(names: list[str], cells: list[str]) -> bool:
+    """Tell a row of units from a remark with one in it, as "model A" has."""
+    given = [
+        pair for pair in zip(names, cells, strict=True) if pair[1].lower() not in delimiters.MISSING
+    ]
+    fits = [stated_unit(cell) is not None for _, cell in given]
+    under_axis = any(
+        fit and labels.AXIS.search(name) for fit, (name, _) in zip(fits, given, strict=True)
+    )
+    return any(fits) and (fits[0] or under_axis or sum(fits) > len(fits) / 2)
 
 
 def _with_unit(name: str, unit: str) -> str:

@@ -44,7 +44,8 @@ COUNTER = re.compile(
 SECONDARY = re.compile(
     r"(^|[^a-z])(unc(?!al|o)|e_|[des]_?(flux|flam|fnu)|sig(?!nal)|std|(n?i|inv)?var(?!iab)"
     r"|noise(?!.?(free|less))|snr|s/n|rms|standard.dev)"
-    r"|err(or)?s?([^a-z]|$)|(flux|flam)_?(sig(ma)?|i?var|unc|sd|e)([^a-z]|$)",
+    r"|err(or)?s?(flux|[^a-z]|$)|(flux|flam)_?(sig(ma)?|i?var|unc|sd|e)([^a-z]|$)"
+    r"|^(d_?[fy]|sd|\+/?-|±)\s*($|[\[(])",
     re.I,
 )
 

@@ -52,6 +52,7 @@ def assert_one_jansky(path, **options):
         "# Columns:\n# (1) {}\n# (2) {}\n# (3) {}",
         "# Columns: 1) {}; 2) {}; 3) {}",
         "# Columns: {}, {}, {}",
+        "# The columns are {}, {} and {}.",
         "# Column 1: {}\n# Column 2: {}\n# Column 3: {}\ncol1 col2 col3",
     ],
 )
@@ -96,6 +97,23 @@ def test_the_calibrated_column_wins_and_is_named(saved):
     assert spectrum(path, flux_column="FLUX").is_lamp
     with pytest.raises(MomosError, match=r"'flam' is not one column .* 'flux_cal"):
         spectrum(path, flux_column="flam")
+
+
+@pytest.mark.parametrize(
+    "names", ["SKYFLUX OBJFLUX", "ERRFLUX OBJFLUX", "dF F", "sigma I", "+/- a"]
+)
+def test_the_source_is_told_from_its_sky_and_errors(saved, names):
+    assert_one_jansky(saved(f"vac_wave[nm] {names}[Jy]", NM, NM, ONE))
+
+
+def test_columns_that_nothing_tells_apart(saved):
+    units = {"wave_unit": "nm", "flux_unit": "Jy", "medium": "vacuum"}
+    with pytest.raises(MomosError, match="could be the flux: 'a', 'b'"):
+        spectrum(saved("wave a b", NM, NM, ONE), **units)
+    path = saved("# wavelength\n# error\n# flux", NM, NM, ONE)
+    with pytest.warns(MomosWarning, match="Column 2 is used"):
+        spectrum(path, **units)
+    assert_one_jansky(path, flux_column=3, **units)
 
 
 @settings(max_examples=20, deadline=None)

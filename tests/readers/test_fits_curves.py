@@ -217,3 +217,16 @@ def test_our_merged_spectrum_keeps_its_medium_through_specutils(tmp_path, medium
     (merged if scale == 1 else merged + merged).write(path := tmp_path / "again.fits")
     first = assert_one_jansky(path).spectrum.wavelength_nm[0]
     assert first == pytest.approx({"air": 300.0875, "vacuum": 300}[medium], abs=1e-3)
+
+
+def test_a_spectrum_is_taken_before_the_frame_and_the_curves_beside_it(saved):
+    width = fits.ImageHDU(AA, fits.Header(LINEAR), "LSF")
+    science = table("SCI", wave_vac=AA * u.AA, flux=ONE * u.Jy)
+    path = saved(np.ones((9, SIZE)), LINEAR, width, science)
+    assert assert_one_jansky(path).description == "file.fits, column SCI"
+
+
+def test_orders_of_unequal_length(saved):
+    given = [("wave_vac", "Angstrom", [AA[:250], AA[240:]]), ("flux", "Jy", [ONE[:250], ONE[240:]])]
+    columns = [fits.Column(name, "PD()", unit, array=rows) for name, unit, rows in given]
+    assert_one_jansky(saved(None, {}, fits.BinTableHDU.from_columns(columns)))

@@ -74,7 +74,12 @@ def test_the_best_named_column_is_the_flux(saved, names):
 
 @pytest.mark.parametrize(
     "names",
-    ["flux of Vega [Jy],flux of Deneb [Jy]", "flux [Jy],flux [Jy]", "sky flux [Jy],b [Jy],a [Jy]"],
+    [
+        "flux of Vega [Jy],flux of Deneb [Jy]",
+        "flux [Jy],flux [Jy]",
+        "flux A [Jy],flux B [Jy]",
+        "sky flux [Jy],b [Jy],a [Jy]",
+    ],
 )
 def test_rival_columns_are_refused_until_one_is_named(saved, names):
     others = [NM, 2 * NM][: names.count(",")]
