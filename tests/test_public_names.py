@@ -78,7 +78,7 @@ SIGNATURES = {
     "radial_velocity=None",
     "sources.sky": "*, airmass=None, pwv=None, table=None, skycalc=False",
     "sources.spectrum": "origin, /, *, wave_unit=None, flux_unit=None, medium=None, "
-    "magnitude=None, band='V', radius=None, distance=None, "
+    "flux_column=None, magnitude=None, band='V', radius=None, distance=None, "
     "radial_velocity=None",
     "plots.plot": "source, *, kind=None, fiber=0, pixel=None, order=None, band=None, truth=None, "
     "calibration=None, instrument=None, resids=None, output=None, overwrite=False, "

@@ -65,6 +65,7 @@ def design(
     radial_velocity: options.RadialVelocity = None,
     wave_unit: options.WaveUnit = None,
     flux_unit: options.FluxUnit = None,
+    flux_column: options.FluxColumn = None,
     medium: options.Medium = None,
     on_sky: options.OnSky = False,
     airmass: options.Airmass = None,
@@ -95,6 +96,7 @@ def design(
         radial_velocity=radial_velocity,
         wave_unit=wave_unit,
         flux_unit=flux_unit,
+        flux_column=flux_column,
         medium=medium,
     )
     asked = given(exptime=exptime, snr=snr, band=band, sky_fibers=sky_fibers, on_sky=on_sky)

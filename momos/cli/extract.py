@@ -104,6 +104,7 @@ def extract(
     air: Annotated[bool, option("--air", None, "Give wavelengths in air.", _STEPS)] = False,
     wave_unit: options.WaveUnit = None,
     flux_unit: options.FluxUnit = None,
+    flux_column: options.FluxColumn = None,
     medium: options.Medium = None,
     overwrite: options.Overwrite = False,
     threads: options.Threads = None,
@@ -128,7 +129,7 @@ def extract(
         raise MomosError("No output is named. Give -o SPECTRUM.fits, or see momos extract --help.")
     if (series or light_curve) and time_bin is None:
         raise MomosError("--series and --light-curve need the width of a bin. Add --time-bin.")
-    units = given(wave_unit=wave_unit, flux_unit=flux_unit, medium=medium)
+    units = given(wave_unit=wave_unit, flux_unit=flux_unit, flux_column=flux_column, medium=medium)
     steps = given(divide_flat=divide_flat, sky_fiber=sky_fiber, reference=reference, air=air)
     steps |= given(extinction=extinction, barycentric=barycentric)
     rule = given(resolving_power=resolving_power, snr=snr)

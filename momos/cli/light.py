@@ -28,7 +28,7 @@ _NAMED_KEYS = {
 }
 #: The sources that shine from inside the dome.
 INTERNAL_SOURCES = ("flat", "lamp", "dark", "laser")
-_FILE_KEYS = ("wave_unit", "flux_unit", "medium", *_STAR)
+_FILE_KEYS = ("wave_unit", "flux_unit", "flux_column", "medium", *_STAR)
 _BARE_UNITS = {
     "wavelength": "nm",
     "temperature": "K",

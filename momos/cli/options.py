@@ -77,6 +77,9 @@ FluxUnit = Annotated[
     str | None,
     option("--flux-unit", "UNIT", "Its flux unit, as erg/s/cm2/AA, Jy or relative.", _UNITS),
 ]
+FluxColumn = Annotated[
+    str | None, option("--flux-column", "NAME", "Which of its spectra, if it has several.", _UNITS)
+]
 Medium = Annotated[
     str | None, option("--medium", "air|vacuum", "The medium of its wavelengths.", _UNITS)
 ]

@@ -70,6 +70,7 @@ def simulate(
     ] = None,
     wave_unit: options.WaveUnit = None,
     flux_unit: options.FluxUnit = None,
+    flux_column: options.FluxColumn = None,
     medium: options.Medium = None,
     on_sky: options.OnSky = False,
     airmass: options.Airmass = None,
@@ -104,6 +105,7 @@ def simulate(
         light_curve=light_curve,
         wave_unit=wave_unit,
         flux_unit=flux_unit,
+        flux_column=flux_column,
         medium=medium,
     )
     files = [name for each in sources for name in each.files]

@@ -8,6 +8,7 @@ from typing import Any
 import astropy.units as u
 import h5py
 import numpy as np
+from astropy.io.fits import Header
 from astropy.nddata import StdDevUncertainty
 from specutils import Spectrum, SpectrumList
 from specutils.spectra import SpectralAxis
@@ -402,5 +403,6 @@ def _spectrum(
         flux=value * u.Unit(unit),
         uncertainty=StdDevUncertainty(np.sqrt(variance)),
         mask=quality != 0,
-        meta={**meta, "quality": quality.copy()},
+        # Of all that is in meta, specutils writes only the header to a FITS file.
+        meta={**meta, "quality": quality.copy(), "header": Header({"MEDIUM": meta["medium"]})},
     )

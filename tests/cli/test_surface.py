@@ -11,7 +11,7 @@ from momos.cli.app import app
 STAR = (
     "--temperature --log-g --metallicity --phoenix-folder --magnitude --band --radius --distance "
     "--radial-velocity --wave-unit --flux-unit --medium --instrument --set --filter "
-    "--on-sky --airmass --pwv --sky-table --skycalc --skycalc-set"
+    "--flux-column --on-sky --airmass --pwv --sky-table --skycalc --skycalc-set"
 )
 WRITING = "--output -o --overwrite --quiet -q"
 OPTIONS = {
@@ -24,7 +24,8 @@ OPTIONS = {
     "extract": f"{WRITING} --calibration --method --merged --series --light-curve --photon-list "
     "--fiber --time-range --time-bin --band --no-reject-bursts --divide-flat --sky-fiber "
     "--sky-scale --standard --standard-fiber --reference --no-telluric --resolving-power --snr "
-    "--extinction --barycentric --air --wave-unit --flux-unit --medium --threads --scheduler",
+    "--extinction --barycentric --air --wave-unit --flux-unit --flux-column --medium "
+    "--threads --scheduler",
     "design": f"{STAR} {WRITING} --exptime --bleed-limit --snr --plot --sky-fibers",
     "info": "--toml --set",
     "plot": f"{WRITING} --show --kind --fiber --pixel --order --band --truth --calibration "
