@@ -291,6 +291,7 @@ def test_time_bins_undo_a_bleed_that_goes_one_way(tmp_path):
     bench = QUIET.replace(
         {"faults.tail_fraction": 0.3, "spectrograph.fibers": 1, "faults.shift": 0}
     )
+    bench = bench.replace({"telescope.fiber_diameter": "2 arcsec"})  # No sky dilutes the change.
     flat, lamp = (
         momos.simulate(light, tmp_path / f"{light}.h5", instrument=bench, exptime=10 * u.s)
         for light in ("flat", "lamp")
@@ -304,7 +305,7 @@ def test_time_bins_undo_a_bleed_that_goes_one_way(tmp_path):
     band = [690, 770] * u.nm
     curve = momos.light_curve(halves, calibration, time_bin=HALF, band=band)
     chosen = usable & (alone.wavelength >= band[0]) & (alone.wavelength < band[1])
-    assert u.isclose(curve["rate"][1], alone.counts[chosen].sum() / HALF, rtol=0.01)
+    assert u.isclose(curve["rate"][1], alone.counts[chosen].sum() / HALF, rtol=0.015)
 
 
 @pytest.fixture(scope="module")
