@@ -1,6 +1,6 @@
 """Where the grating sends each wavelength, and how efficiently, on bare arrays.
 
-A position is in pixels along the array: pixel ``i`` covers ``[i, i + 1)``.
+A position is in pixel widths along the focal plane; `PixelLayout` says where each pixel lies.
 """
 
 from typing import Protocol
@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from momos.instrument.layout import PixelLayout
 from momos.instrument.sections import Detector, Grating, Spectrograph
 from momos.units import FWHM_PER_SIGMA, HC
 
@@ -25,9 +26,16 @@ class Optics(Protocol):
     def orders(self) -> np.ndarray: ...  # noqa: D102
 
 
+def layout(instrument: Optics) -> PixelLayout:
+    """Return the array as it is drawn."""
+    detector = instrument.detector
+    gap = float((detector.chip_gap / detector.pixel_size).to_value(""))
+    return PixelLayout.equal_chips(detector.pixels, detector.chips, gap)
+
+
 def pixel_centers(instrument: Optics) -> np.ndarray:
     """Return the position of each pixel's centre."""
-    return np.arange(instrument.detector.pixels) + 0.5
+    return layout(instrument).centers
 
 
 def diffraction_angle(instrument: Optics, position: ArrayLike) -> np.ndarray:

@@ -1,153 +1,70 @@
-"""The smooth correction to the design's geometry, its degree and its uncertainty.
+"""The correction to the design's geometry: which terms it needs, and its uncertainty.
 
-Many models are fitted at once: each degree, with bends of several sizes, and several floors under
-the lines' errors. The likeliest degree gives the curve. All of them, weighted by their evidence,
-give its uncertainty, which so includes the bends that the lines are too few to rule out.
+Many models are fitted at once: each degree, with bends of several sizes, with and without colour,
+and several floors under the lines' errors. The likeliest kind gives the curve. All of them,
+weighted by their evidence, give its uncertainty, which so includes the bends that the lines are
+too few to rule out.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import legendre
 
-from momos.calibration.wavelength.matching import Catalog
-from momos.calibration.wavelength.peaks import Peaks, expected_sigma
-from momos.calibration.wavelength.profiles import ROOT_TWO_PI, Arc, Blends, fit_profiles
+from momos.calibration.wavelength.lines import Lines
+from momos.calibration.wavelength.terms import MAX_DEGREE, POLYNOMIAL, Correction, Terms
 
-_BLEND_LINES = 10
-_MOST_LINES = 400
-
-
-@dataclass(frozen=True)
-class Lines:
-    """Peaks, each at the position of its chief line, with that line's place and atlas index.
-
-    `chance` is the density, per pixel of residual, of a peak that only happens to be near its line.
-    """
-
-    peaks: Peaks
-    place: np.ndarray
-    line: np.ndarray
-    chance: np.ndarray
-
-    def __getitem__(self, index: np.ndarray) -> "Lines":
-        return Lines(*(column[index] for column in vars(self).values()))
-
-
-def measure_lines(
-    arc: Arc, peaks: Peaks, catalog: Catalog, place: Callable[[np.ndarray], np.ndarray]
-) -> Lines:
-    """Fit each peak that lies on the atlas as the blend of lines that the atlas puts there."""
-    peaks = peaks.brightest(_MOST_LINES)
-    index, offset = catalog.neighbours(peaks.row, place(peaks.position), 24)
-    offset /= (place(peaks.position + 0.5) - place(peaks.position - 0.5))[:, None]
-    listed = np.abs(offset).min(axis=1) < 1.2 * peaks.sigma + 2 * peaks.error
-    index, offset, strength = _nearest_strong(catalog, index, offset, peaks.sigma)
-    blends = _expect(arc, peaks, offset, strength, listed)
-    sigma = peaks.sigma
-    for sigma_spread in (0.15, 0.05):
-        fit = fit_profiles(arc, peaks.row, peaks.position, sigma, blends, sigma_spread)
-        seen = replace(peaks, sigma=fit.sigma, error=fit.shift_error)
-        sigma = expected_sigma(seen, arc.counts.shape, float(np.median(sigma)))
-    lines = offset.shape[1]
-    closeness = np.exp(-0.5 * (offset / sigma[:, None]) ** 2)
-    chief = np.arange(len(peaks)), (fit.counts[:, :lines] * closeness).argmax(axis=1)
-    position = blends.position[chief] + fit.shift
-    good = listed & (fit.counts[chief] > 0) & (closeness[chief] > 0.1) & (fit.shift_error < sigma)
-    measured = Peaks(peaks.row, position, fit.shift_error, sigma, fit.counts[chief])
-    good &= (position > 0) & (position < arc.pixels)
-    entry = index[chief]
-    chance = (1 / peaks.share_like_each(listed) - 1) / np.maximum(catalog.odds[entry], 2 * sigma)
-    return Lines(measured, catalog.place[entry], catalog.line[entry], chance)[good]
-
-
-def _nearest_strong(
-    catalog: Catalog, index: np.ndarray, offset: np.ndarray, sigma: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Keep the neighbours that bear most on each peak. Those out of reach get no strength."""
-    distance = np.abs(offset) / sigma[:, None]
-    strength = np.where(distance < 7, catalog.strength[index], 0)
-    bearing = np.sqrt(strength) * np.exp(-(distance**2) / 8)
-    number = min(_BLEND_LINES, (strength > 0).sum(axis=1).max())
-    keep = np.arange(len(index))[:, None], np.argsort(-bearing, axis=1, kind="stable")[:, :number]
-    return index[keep], np.where(strength > 0, offset, 1e3)[keep], strength[keep]
-
-
-def _expect(
-    arc: Arc, peaks: Peaks, offset: np.ndarray, strength: np.ndarray, listed: np.ndarray
-) -> Blends:
-    """Share each peak's counts among its lines, and add its neighbours that the atlas lacks."""
-    distance = np.abs(offset) / peaks.sigma[:, None]
-    total = np.maximum((strength * np.exp(-(distance**2) / 4)).sum(axis=1), 1e-300)
-    scatter = _strength_scatter(peaks.row[listed], peaks.counts[listed] / total[listed])
-    position = peaks.position[:, None] + offset
-    pixel = np.clip(position, 0, arc.pixels - 1).astype(int)
-    there = np.maximum(arc.counts[peaks.row[:, None], pixel], 0)
-    there = there * ROOT_TWO_PI * peaks.sigma[:, None]
-    counts = strength / total[:, None] * peaks.counts[:, None] * listed[:, None]
-    # A line that stands clear of the peak may be as bright as the spectrum is there.
-    spread = np.hypot(scatter * counts, there * ((distance > 2.5) & (strength > 0)))
-    beside = np.add.outer(np.arange(len(peaks)), np.arange(-1, 2)).clip(0, len(peaks) - 1)
-    strangers = peaks.counts[beside] * ~listed[beside] * (peaks.row[beside] == peaks.row[:, None])
-    return Blends(
-        np.hstack([position, peaks.position[beside]]),
-        np.hstack([counts, strangers]),
-        np.hstack([spread, strangers]),
-    )
-
-
-def _strength_scatter(row: np.ndarray, ratio: np.ndarray) -> float:
-    """Return the share by which the lamp departs from the atlas between neighbouring lines."""
-    steps = np.abs(np.diff(np.log(ratio)))[row[1:] == row[:-1]]
-    if len(steps) < 8:
-        return 1.0
-    return float(np.clip(np.expm1(np.median(steps) / 0.954), 0.3, 3))
-
-
-MAX_DEGREE = 7
 _FLOORS = 0.004 * 1.7 ** np.arange(10)  # in line widths σ
 _BEND_SIZES = (0.15, 1.0, 6.0)  # pixels
 _FREE = 300.0  # pixels
 #: Prior odds of each degree from 1. The design's own curve is exact for a mere shift or stretch.
 _DEGREE_ODDS = np.array([0.7, 0.12, 0.12, 0.025, 0.025, 0.005, 0.005])
+#: The sizes of colour term in pixels, and the (degree, bend size) and prior odds they are tried at.
+_COLOR_SIZES = (0.3, 1.5)
+_COLOR_BENDS = ((1, 1.0), (3, 0.5), (3, 6.0), (5, 6.0))
+_COLOR_ODDS = 0.005
 #: The share of lines that are as good as their errors, three times worse, and pulled by a blend.
 _KINDS = np.array([0.88, 0.08, 0.04])
 
 
 @dataclass(frozen=True)
-class DispersionCurve:
-    """Legendre coefficients in pixels, with their covariance, and the lines' part in them.
+class DispersionCurve(Correction):
+    """A correction with its covariance, and the lines' part in it.
 
     `floor` is the error in pixels that the lines show beyond their own. `trusted` is false
     for outliers. `evidence` is the log likelihood of the lines, over all models.
     """
 
-    correction: np.ndarray
     covariance: np.ndarray
-    pixels: int
     degree: int
+    colored: bool
     floor: float
     trusted: np.ndarray
     evidence: float
 
-    def place(self, position: np.ndarray) -> np.ndarray:
-        """Return where the design puts the light that falls at some positions."""
-        return position + _basis(position, self.pixels) @ self.correction
-
-    def uncertainty(self, position: np.ndarray) -> np.ndarray:
+    def uncertainty(self, row: np.ndarray, coordinate: np.ndarray) -> np.ndarray:
         """Return the 1σ uncertainty of `place`."""
-        basis = _basis(position, self.pixels)
+        basis = self.terms.basis(row, coordinate)
         return np.sqrt(np.sum((basis @ self.covariance) * basis, axis=1))
 
-    def with_polynomial(self, coefficients: np.ndarray) -> "DispersionCurve":
-        """Return the curve with another's coefficients, less sure by as much as they differ."""
-        correction = self.correction.copy()
-        correction[: MAX_DEGREE + 1] = np.pad(coefficients, (0, MAX_DEGREE + 1 - len(coefficients)))
-        apart = correction - self.correction
+    def with_polynomial(self, polynomial: np.ndarray) -> "DispersionCurve":
+        """Return the curve with another's Legendre terms, less sure by as much as they differ."""
+        coefficients = self.coefficients.copy()
+        coefficients[POLYNOMIAL] = np.pad(polynomial, (0, MAX_DEGREE + 1 - len(polynomial)))
+        apart = coefficients - self.coefficients
         covariance = self.covariance + np.outer(apart, apart)
-        degree = len(coefficients) - 1
-        return replace(self, correction=correction, covariance=covariance, degree=degree)
+        degree = len(polynomial) - 1
+        return replace(self, coefficients=coefficients, covariance=covariance, degree=degree)
+
+
+class _Models(NamedTuple):
+    """Each model's degree, size of colour term, prior σ of its terms, prior log odds and floor."""
+
+    degree: np.ndarray
+    color: np.ndarray
+    prior: np.ndarray
+    log_odds: np.ndarray
+    floor: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -165,56 +82,51 @@ class _Errors:
         return total, (kinds / self.variance).sum(axis=0) / total, (kinds[2] + self.chance) / total
 
 
-def fit_curve(
-    lines: Lines, start: np.ndarray, pixels: int, degree: int | None = None
-) -> DispersionCurve:
-    """Fit the lines' places in the design against their positions, resisting outliers.
-
-    `start` holds their places on a first curve.
-    """
-    position, sigma = lines.peaks.position, np.median(lines.peaks.sigma)
-    degrees, priors, floors, log_odds = _models(degree)
-    own = lines.peaks.error**2 + (floors[:, None] * sigma) ** 2
+def fit_curve(lines: Lines, start: Correction, degree: int | None = None) -> DispersionCurve:
+    """Fit the lines' places in the design against their positions, resisting outliers."""
+    terms, peaks, sigma = start.terms, lines.peaks, np.median(lines.peaks.sigma)
+    models = _models(terms, degree)
+    own = peaks.error**2 + (models.floor[:, None] * sigma) ** 2
     errors = _Errors(np.stack([own, 9 * own, 9 * own + (0.7 * sigma) ** 2]), lines.chance)
-    fits, covariances, evidence, mistaken = _fit(
-        _basis(position, pixels), lines.place - position, lines.place - start, errors, priors
+    target = lines.place - terms.layout.position(peaks.position)
+    fits, covariances, likelihood, mistaken = _fit(
+        terms.basis(*peaks.at), target, lines.place - start.place(*peaks.at), errors, models.prior
     )
-    evidence += log_odds
-    averaged = np.isfinite(evidence)
+    evidence = likelihood + models.log_odds
     total = float(np.logaddexp.reduce(evidence))
     belief = np.exp(evidence - total)
+    colored = bool(belief @ (models.color > 0) > 0.5)
+    alike = (models.color > 0) == colored
     if degree is None:
-        degree = int(np.argmax(np.bincount(degrees, belief)))
-        chosen = np.where(degrees == degree, belief, 0)
+        degree = int(np.argmax(np.bincount(models.degree, belief * alike)))
+        chosen = belief * alike * (models.degree == degree)
     else:
-        likeliest = floors[np.argmax(belief)]
-        chosen = (~averaged & (floors == likeliest)).astype(float)
+        likeliest = models.floor[np.argmax(belief)]
+        chosen = 1.0 * (np.isinf(models.log_odds) & alike & (models.floor == likeliest))
     chosen /= chosen.sum()
     correction = chosen @ fits
     apart = fits - correction
     covariance = np.tensordot(belief, covariances, 1) + (apart.T * belief) @ apart
-    floor, trusted = float(belief @ floors * sigma), chosen @ mistaken < 0.5
-    return DispersionCurve(correction, covariance, pixels, degree, floor, trusted, total)
+    floor, trusted = float(belief @ models.floor * sigma), chosen @ mistaken < 0.5
+    return DispersionCurve(terms, correction, covariance, degree, colored, floor, trusted, total)
 
 
-def _basis(position: np.ndarray, pixels: int) -> np.ndarray:
-    return legendre.legvander(2 * position / pixels - 1, MAX_DEGREE)
-
-
-def _models(fixed: int | None) -> tuple[np.ndarray, ...]:
-    """Return each model's degree, prior σ of its terms, floor and prior log odds."""
-    terms = np.arange(MAX_DEGREE + 1)
-    shapes = []
-    for degree, odds in enumerate(_DEGREE_ODDS, start=1):
-        for size in _BEND_SIZES:
-            prior = np.where(terms < 2, _FREE, size * 0.5 ** np.maximum(terms - 3, 0))
-            shapes.append((degree, np.where(terms <= degree, prior, 1e-9), np.log(odds)))
+def _models(terms: Terms, fixed: int | None) -> _Models:
+    """List the models. Those of a `fixed` degree have no odds, and so no say in the uncertainty."""
+    shapes = [(1, _FREE, 0.0, np.log(_DEGREE_ODDS[0] * len(_BEND_SIZES)))]
+    for degree, odds in enumerate(_DEGREE_ODDS[1:], start=2):
+        shapes += [(degree, size, 0.0, np.log(odds)) for size in _BEND_SIZES]
+    if len(terms.instrument.orders) > 1:
+        odds = np.log(_COLOR_ODDS * len(_BEND_SIZES))
+        shapes += [(*bend, color, odds) for bend in _COLOR_BENDS for color in _COLOR_SIZES]
     if fixed is not None:
-        shapes.append((fixed, np.where(terms <= fixed, _FREE, 1e-9), -np.inf))
-    degrees, priors, log_odds = (
-        np.repeat(column, len(_FLOORS), axis=0) for column in zip(*shapes, strict=True)
-    )
-    return degrees, priors, np.tile(_FLOORS, len(shapes)), log_odds
+        shapes += [(fixed, _FREE, color, -np.inf) for color in (0.0, max(_COLOR_SIZES))]
+    rows = []
+    for degree, size, color, log_odds in shapes:
+        power = np.arange(degree + 1)
+        bends = np.where(power < 2, _FREE, size * 0.5 ** np.maximum(power - 3, 0))
+        rows += [(degree, color, terms.prior(bends, color), log_odds, floor) for floor in _FLOORS]
+    return _Models(*map(np.array, zip(*rows, strict=True)))
 
 
 def _fit(

@@ -1,16 +1,17 @@
 """From a match to the final lines and curve, by either of two solvers."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.polynomial import legendre
 
 from momos.calibration.wavelength import pyreduce_adapter
-from momos.calibration.wavelength.curve import DispersionCurve, Lines, fit_curve, measure_lines
+from momos.calibration.wavelength.curve import DispersionCurve, fit_curve
+from momos.calibration.wavelength.lines import Lines, Placer, measure_lines
 from momos.calibration.wavelength.matching import Catalog, Match
 from momos.calibration.wavelength.peaks import Peaks
 from momos.calibration.wavelength.profiles import Arc
+from momos.calibration.wavelength.terms import POLYNOMIAL, Correction
 from momos.calibration.wavelength.verdict import MIN_LINES
 from momos.errors import CalibrationError
 from momos.instrument import geometry
@@ -46,13 +47,13 @@ class WeightedSolver:
 
     def measure(self, arc: Arc, peaks: Peaks, catalog: Catalog, match: Match) -> Fit:
         """Measure the lines and fit a trial curve, again while a better one may find more."""
-        place: Callable[[np.ndarray], np.ndarray] = match.place
+        before: Correction = match
         for _ in range(4):
-            lines = self._lines(arc, peaks, catalog, place)
+            lines = self._lines(arc, peaks, catalog, before.place)
             _require(len(lines.place), None, "could be measured", _LONGER)
-            curve = fit_curve(lines, place(lines.peaks.position), arc.pixels)
-            moved = np.abs(curve.place(peaks.position) - place(peaks.position))
-            place = curve.place
+            curve = fit_curve(lines, before)
+            moved = np.abs(curve.place(*peaks.at) - before.place(*peaks.at))
+            before = curve
             if np.all(moved < _SETTLED * peaks.sigma):
                 break
         return Fit(lines, curve.trusted, curve)
@@ -70,19 +71,16 @@ class WeightedSolver:
         low, high = geometry.order_times_wavelength(self.instrument, ends)
         return float(_LIGHT_SPEED * np.log(high / low))
 
-    def _lines(
-        self, arc: Arc, peaks: Peaks, catalog: Catalog, place: Callable[[np.ndarray], np.ndarray]
-    ) -> Lines:
+    def _lines(self, arc: Arc, peaks: Peaks, catalog: Catalog, place: Placer) -> Lines:
         return measure_lines(arc, peaks, catalog, place)
 
     def _within(self, trial: Fit, limit: float) -> Fit:
         lines, used, curve = trial.lines, trial.used.copy(), trial.curve
-        position = lines.peaks.position
         listed = geometry.order_times_wavelength(self.instrument, lines.place)
         while True:
             self._require_within(used, limit)
-            curve = fit_curve(lines[used], curve.place(position[used]), curve.pixels, self.degree)
-            fitted = geometry.order_times_wavelength(self.instrument, curve.place(position))
+            curve = fit_curve(lines[used], curve, self.degree)
+            fitted = geometry.order_times_wavelength(self.instrument, curve.place(*lines.peaks.at))
             miss = used * np.abs(listed / fitted - 1) * _LIGHT_SPEED
             if miss.max() <= limit:
                 return Fit(lines, used, curve)
@@ -98,13 +96,12 @@ class PyReduceSolver(WeightedSolver):
     """The paper's way: PyReduce centres each line, drops outliers and fits the polynomial.
 
     It weighs all lines alike and knows no blends, so it gets only bright lines that stand alone.
-    The weighted fit of its centres supplies the degree, if none is set, and the uncertainty.
+    The weighted fit of its centres supplies any gaps and colour terms, the degree if none is set,
+    and the uncertainty.
     """
 
-    def _lines(
-        self, arc: Arc, peaks: Peaks, catalog: Catalog, place: Callable[[np.ndarray], np.ndarray]
-    ) -> Lines:
-        index, offset = catalog.neighbours(peaks.row, place(peaks.position), 6)
+    def _lines(self, arc: Arc, peaks: Peaks, catalog: Catalog, place: Placer) -> Lines:
+        index, offset = catalog.neighbours(peaks.row, place(*peaks.at), 6)
         distance = np.abs(offset) / peaks.sigma[:, None]
         strength = catalog.strength[index] * (distance < _WINDOW_SIGMAS)
         chief = np.arange(len(peaks)), strength.argmax(axis=1)
@@ -129,11 +126,13 @@ class PyReduceSolver(WeightedSolver):
         degree, middle = self.degree or curve.degree, curve.pixels / 2
         # A place counted from here goes as m λ, so that PyReduce's residuals are velocities.
         origin = middle - _LIGHT_SPEED / self._pixel_speed
+        terms, rest = curve.terms, slice(POLYNOMIAL.stop, None)
+        place = lines.place - terms.basis(*lines.peaks.at)[:, rest] @ curve.coefficients[rest]
         used[trial.used], powers = pyreduce_adapter.fit_polynomial(
-            lines.peaks.position[used] / middle - 1, lines.place[used] - origin, degree, limit
+            terms.along(lines.peaks.position[used]), place[used] - origin, degree, limit
         )
         self._require_within(used, limit)
-        powers[:2] += origin - middle, -middle
+        powers[:2] += origin - middle, -terms.layout.length / 2
         return Fit(lines, used, curve.with_polynomial(legendre.poly2leg(powers)))
 
 

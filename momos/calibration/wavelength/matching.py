@@ -7,12 +7,13 @@ alignments, exceeds B in at most one case in B. Its logarithm is called the evid
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from momos.calibration.wavelength.peaks import Peaks
 from momos.calibration.wavelength.profiles import ROOT_TWO_PI
+from momos.calibration.wavelength.terms import ABSENT, GAPS, Correction, Terms
 from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
 from momos.sources.atlas import Atlas
@@ -77,7 +78,7 @@ def lay_atlas(
 
     Past two lines to each `sigma` pixels, the weakest add nothing and are left out.
     """
-    reach = instrument.detector.pixels / 2 + margin
+    reach = geometry.layout(instrument).length / 2 + margin
     rows = []
     for row, order in enumerate(orders):
         place = geometry.position_of(instrument, order * atlas.wavelength_nm)
@@ -101,20 +102,20 @@ _PULLS, _PULL_SHARES = np.array([0.06, 0.5]), np.array([0.6, 0.4])
 _LISTED_SHARES = np.array([0.3, 0.6, 0.9])
 #: Trial values for how many of the brightest peaks are lines at all.
 _RANKS = np.array([8, 16, 40, _JUDGED_PEAKS])
-#: Prior σ in pixels, on an array of 2048, of the Legendre terms past the straight line.
-_BENDS = ((), (2.0, 2.0, 0.3, 0.2), (8.0, 8.0, 1.0, 0.5))
+#: Prior σ in pixels of the Legendre terms past the straight line, and of the colour term.
+_BENDS = (((), 0.0), ((1.0, 1.0, 0.2, 0.1), 0.0), ((6.0, 6.0, 0.7, 0.3), 1.0))
+#: A gap is looked for within this many times its σ.
+_GAP_REACH = 2.0
 
 
 @dataclass(frozen=True)
-class Match:
-    """An alignment of peaks with a catalog, in which a position's place is `place(position)`.
+class Match(Correction):
+    """An alignment of peaks with a catalog.
 
     `ratio` is the likelihood ratio of each of `peaks`. If `reversed`, their pixels are numbered
     from the other end.
     """
 
-    correction: np.ndarray
-    pixels: int
     reversed: bool
     evidence: float
     peaks: Peaks
@@ -130,14 +131,10 @@ class Match:
         """Each peak's part in the evidence."""
         return np.log((1 + self.ratio) / 2)
 
-    def place(self, position: np.ndarray) -> np.ndarray:
-        """Return where the design puts the light that falls at some positions."""
-        return position + legendre.legval(2 * position / self.pixels - 1, self.correction)
-
     def differs_from(self, other: "Match") -> bool:
         """Say whether two matches take most of this one's peaks for different lines."""
-        position = self.peaks.position[self.matched]
-        apart = np.abs(self.place(position) - other.place(position))
+        at = self.peaks[self.matched].at
+        apart = np.abs(self.place(*at) - other.place(*at))
         far = apart > 2 * self.peaks.sigma[self.matched]
         return self.reversed != other.reversed or 2 * far.sum() > len(far)
 
@@ -145,26 +142,27 @@ class Match:
 def find_matches(
     peaks: Peaks,
     catalog: Catalog,
-    pixels: int,
+    terms: Terms,
     shift: float = SEARCH_SHIFT,
     scale: float = SEARCH_SCALE,
 ) -> list[Match]:
     """Return the likeliest alignments within a shift and a change of scale, the best first."""
-    if not len(catalog):
+    peaks = peaks.clear_of(terms.layout.breaks)
+    if not len(catalog) or not len(peaks):
         return []
-    reach = np.array([shift, scale * pixels / 2])
-    sides = {False: peaks, True: peaks.flipped(pixels)}
+    reach = np.array([shift, scale * terms.layout.length / 2])
+    sides = {False: peaks, True: peaks.flipped(terms.pixels)}
     starts = [
         (score, reverse, start)
         for reverse, side in sides.items()
-        for score, start in _search(side.brightest(_SEARCH_PEAKS), catalog, pixels, reach)
+        for score, start in _search(side.brightest(_SEARCH_PEAKS), catalog, terms, reach)
     ]
     starts.sort(key=lambda each: -each[0])
     matches = [
-        _grow(sides[reverse].brightest(_JUDGED_PEAKS), catalog, pixels, reverse, start, prior)
+        _grow(sides[reverse].brightest(_JUDGED_PEAKS), catalog, start, reverse, prior)
         for score, reverse, start in starts[:_CANDIDATES]
         if score > starts[0][0] - 20
-        for prior in (np.r_[reach, np.multiply(bends, pixels / 2048)] for bends in _BENDS)
+        for prior in (terms.prior(np.r_[reach, bends], color) for bends, color in _BENDS)
     ]
     return sorted(matches, key=lambda match: -match.evidence)
 
@@ -179,48 +177,67 @@ def likelihood_ratio(
 
 
 def _search(
-    peaks: Peaks, catalog: Catalog, pixels: int, reach: np.ndarray
-) -> list[tuple[float, np.ndarray]]:
-    """Score every shift and stretch on a grid, and return the summits with their scores."""
-    from scipy.ndimage import gaussian_filter1d, maximum_filter
+    peaks: Peaks, catalog: Catalog, terms: Terms, reach: np.ndarray
+) -> list[tuple[float, Correction]]:
+    """Score every shift and stretch on a grid, and return the summits with their scores.
 
+    Each chip has a shift of its own, within reach of the one before.
+    """
+    from scipy.ndimage import gaussian_filter1d, maximum_filter, maximum_filter1d
+
+    layout = terms.layout
     tolerance = max(0.7 * np.median(peaks.sigma), 0.7, np.sqrt(reach.prod()) / 250)
     step = tolerance / 1.5
     shifts, stretches = (np.arange(-(n := int(each / step) + 1), n + 1) for each in reach)
-    origin = -reach.sum() - 4 * step
-    table = np.zeros((peaks.row.max() + 1, int((pixels - 2 * origin) / step) + 2))
+    origin = layout.position(0) - reach.sum() - 4 * step
+    table = np.zeros((peaks.row.max() + 1, int((layout.pixels - 2 * origin) / step) + 2))
     cell = np.rint((catalog.place - origin) / step).astype(int)
     on = (cell >= 0) & (cell < table.shape[1]) & (catalog.row < len(table))
     np.add.at(table, (catalog.row[on], cell[on]), catalog.odds[on] / step)
     table = np.log(0.4 + 0.6 * gaussian_filter1d(table, tolerance / step, axis=1))
     runs = np.lib.stride_tricks.sliding_window_view(table.astype("f4"), len(shifts), axis=1)
-    score = np.zeros((len(stretches), len(shifts)), dtype="f4")
-    for row, position in zip(peaks.row, peaks.position, strict=True):
-        first = (position - origin) / step + stretches * (2 * position / pixels - 1) + shifts[0]
-        score += runs[row, np.rint(first).astype(int)]
-    summits = np.argwhere(score == maximum_filter(score, 7))
-    best = summits[np.argsort(-score[tuple(summits.T)], kind="stable")[:_CANDIDATES]]
-    return [(score[i, j], step * np.array([shifts[j], stretches[i]])) for i, j in best]
+    scores = np.zeros((len(layout.chips), len(stretches), len(shifts)), dtype="f4")
+    first = (layout.position(peaks.position)[:, None] - origin) / step + shifts[0]
+    first = np.rint(first + np.outer(terms.along(peaks.position), stretches)).astype(int)
+    for chip, row, cells in zip(layout.chip_of(peaks.position), peaks.row, first, strict=True):
+        scores[chip] += runs[row, cells]
+    slack = int(_GAP_REACH * terms.gap_error / step)
+    for before, score in pairwise(scores):
+        score += maximum_filter1d(before, 2 * slack + 1, axis=1)
+    summits = np.argwhere(scores[-1] == maximum_filter(scores[-1], 7))
+    best = summits[np.argsort(-scores[-1][tuple(summits.T)], kind="stable")[:_CANDIDATES]]
+    found = []
+    for stretch, last in best:
+        own = step * shifts[_trace_back(scores[:-1, stretch], last, slack)]
+        start = np.zeros(GAPS.start + len(layout.gaps))
+        start[:2], start[GAPS] = (own[[0, -1]].mean(), step * stretches[stretch]), np.diff(own)
+        found.append((scores[-1, stretch, last], Correction(terms, start)))
+    return found
+
+
+def _trace_back(scores: np.ndarray, last: int, slack: int) -> list[int]:
+    """Return the index of each chip's shift, on the best way to the last chip's."""
+    path = [last]
+    for score in scores[::-1]:
+        near = np.arange(max(path[0] - slack, 0), min(path[0] + slack + 1, len(score)))
+        path.insert(0, near[np.argmax(score[near] - 1e-3 * np.abs(near - path[0]))])
+    return path
 
 
 def _grow(
-    peaks: Peaks,
-    catalog: Catalog,
-    pixels: int,
-    reverse: bool,
-    start: np.ndarray,
-    prior: np.ndarray,
+    peaks: Peaks, catalog: Catalog, start: Correction, reverse: bool, prior: np.ndarray
 ) -> Match:
     """Refine an alignment, letting it bend as far as `prior` allows, and weigh it.
 
     Each peak is identified from the curve that the others give, so none can vouch for itself.
     """
-    basis = legendre.legvander(2 * peaks.position / pixels - 1, len(prior) - 1)
-    correction = np.r_[start, np.zeros(len(prior) - 2)]
+    terms, free = start.terms, prior > ABSENT
+    basis, drawn = terms.basis(*peaks.at)[:, free], terms.layout.position(peaks.position)
+    correction, prior = start.coefficients[free], prior[free]
     guess = basis @ correction
     doubt = np.maximum(0.5 * peaks.sigma, 0.6) ** 2
     for _ in range(10):
-        ratio, offset, weight = _compare(peaks, catalog, guess, doubt)
+        ratio, offset, weight = _compare(peaks, catalog, drawn + guess, doubt)
         target = guess + offset
         covariance = np.linalg.inv((basis.T * weight) @ basis + np.diag(prior**-2.0))
         previous, correction = correction, covariance @ (basis.T @ (weight * target))
@@ -229,11 +246,13 @@ def _grow(
         guess, doubt = target - (target - basis @ correction) / freedom, variance / freedom
         if np.abs(correction - previous).max() < 0.005:
             break
-    ratio, _, _ = _compare(peaks, catalog, basis @ correction, 0 * doubt)
+    ratio, _, _ = _compare(peaks, catalog, drawn + basis @ correction, 0 * doubt)
     # Of the prior's volume, in both directions and for every size of bend, this much still fits.
     occam = 0.5 * np.linalg.slogdet(covariance)[1] - np.log(prior).sum()
     occam -= 0.5 * np.sum((correction / prior) ** 2) + np.log(2 * len(_BENDS))
-    return Match(correction, pixels, reverse, _evidence(peaks, ratio) + occam, peaks, ratio)
+    coefficients = np.zeros(len(free))
+    coefficients[free] = correction
+    return Match(terms, coefficients, reverse, _evidence(peaks, ratio) + occam, peaks, ratio)
 
 
 def _evidence(peaks: Peaks, ratio: np.ndarray) -> float:
@@ -244,10 +263,10 @@ def _evidence(peaks: Peaks, ratio: np.ndarray) -> float:
 
 
 def _compare(
-    peaks: Peaks, catalog: Catalog, correction: np.ndarray, doubt: np.ndarray
+    peaks: Peaks, catalog: Catalog, place: np.ndarray, doubt: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return each peak's likelihood ratio, the offset to its line, and the weight that merits."""
-    terms, offset, own = _terms(peaks, catalog, peaks.position + correction, doubt, 6)
+    terms, offset, own = _terms(peaks, catalog, place, doubt, 6)
     ratio = terms.sum(axis=(1, 2))
     each, likeliest = np.arange(len(peaks)), terms.sum(axis=2).argmax(axis=1)
     chance = terms[each, likeliest] / (ratio[:, None] + 0.7)

@@ -10,11 +10,12 @@ MAX_PEAKS = 800
 _LEAST_SIGNIFICANCE = 4.0
 _TRIAL_SIGMAS = 0.4 * 1.35 ** np.arange(12)
 _PIXEL_VARIANCE = 1 / 12
+_CLEARANCE = 2.5  # line widths σ
 
 
 @dataclass(frozen=True)
 class Peaks:
-    """Lines seen in a lamp, sorted by row and position. Lengths are in pixels."""
+    """Lines seen in a lamp, sorted by row and position. Positions count pixels, not gaps."""
 
     row: np.ndarray
     position: np.ndarray
@@ -27,6 +28,16 @@ class Peaks:
 
     def __getitem__(self, index: np.ndarray) -> "Peaks":
         return Peaks(*(array[index] for array in vars(self).values()))
+
+    @property
+    def at(self) -> tuple[np.ndarray, np.ndarray]:
+        """Their rows and positions."""
+        return self.row, self.position
+
+    def clear_of(self, breaks: tuple[int, ...]) -> "Peaks":
+        """Return those that no gap between chips cuts into."""
+        distance = np.abs(self.position[:, None] - breaks).min(axis=1, initial=np.inf)
+        return self[distance > _CLEARANCE * self.sigma]
 
     def sorted(self) -> "Peaks":
         """Return them in order of row and position."""

@@ -8,20 +8,23 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.polynomial import legendre
 
-from momos.calibration.wavelength.curve import fit_curve
+from momos.calibration.wavelength.curve import DispersionCurve, fit_curve
 from momos.calibration.wavelength.fitting import Fit
 from momos.calibration.wavelength.matching import Catalog, Match, likelihood_ratio
 from momos.calibration.wavelength.peaks import Peaks
 from momos.calibration.wavelength.solution import WavelengthSolution
-from momos.calibration.wavelength.verdict import explained_share
+from momos.calibration.wavelength.terms import ABSENT, Correction, Terms
+from momos.calibration.wavelength.verdict import CHIP_COUNTS, explained_share
 from momos.errors import CalibrationError
+from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
 
 _JUDGED_PEAKS = 250
 _LONGEST_JUMP = 30  # line widths σ
-_LEAST_JUMP = 0.4  # pixels
+_LEAST_JUMP, _LEAST_GAP = 0.4, 0.2  # pixels
+#: Jumps are looked for among so many lines or more, as steps on a polynomial of this degree.
+_LINES_FOR_JUMP, _SMOOTH_DEGREE = 12, 3
 #: Log odds at which a jump is believed, and at which an unmatched end is in doubt or disproved.
 _JUMP_EVIDENCE = 4.0
 _DOUBTED, _DISPROVED = 5.0, 12.0
@@ -62,8 +65,8 @@ def _gains_if_moved(fit: Fit, peaks: Peaks, catalog: Catalog) -> tuple[np.ndarra
     sigma = float(np.median(peaks.sigma))
     jumps = np.arange(_LEAST_JUMP, _LONGEST_JUMP * sigma, 0.25 * sigma)
     jumps = np.r_[jumps, -jumps]
-    place = fit.curve.place(peaks.position)
-    doubt = fit.curve.uncertainty(peaks.position) ** 2 + (0.1 * sigma) ** 2
+    place = fit.curve.place(*peaks.at)
+    doubt = fit.curve.uncertainty(*peaks.at) ** 2 + (0.1 * sigma) ** 2
     # Blends of one kind may pull all the peaks one way, which is no jump.
     pulls = np.linspace(-sigma, sigma, 11)[:, None]
     place += pulls[
@@ -74,27 +77,57 @@ def _gains_if_moved(fit: Fit, peaks: Peaks, catalog: Catalog) -> tuple[np.ndarra
     return jumps, np.log1p(share * (ratio - 1))
 
 
+def find_chips(fit: Fit) -> DispersionCurve | None:
+    """Return the curve for more chips than were drawn, if the measured lines call for them."""
+    drawn, lines = fit.curve.terms, fit.lines
+    listed, trials = len(drawn.layout.chips), []
+    for chips in sorted({*CHIP_COUNTS, 2 * listed, 3 * listed, 4 * listed}):
+        if chips > listed and chips % listed == 0 and len(lines.place) >= _LINES_FOR_JUMP + chips:
+            start, misfit = _least_squares(fit, drawn.with_chips(chips, drawn.gap_error))
+            trials.append((len(lines.place) * np.log(misfit) + 2 * _JUMP_EVIDENCE * chips, start))
+    plain = len(lines.place) * np.log(_least_squares(fit, drawn)[1]) + 2 * _JUMP_EVIDENCE * listed
+    score, start = min(trials, key=lambda trial: trial[0], default=(np.inf, fit.curve))
+    if score > plain + 2 * _JUMP_EVIDENCE:
+        return None
+    curve = fit_curve(lines, start)
+    believed = curve.evidence - fit.curve.evidence > _JUMP_EVIDENCE + np.log(len(trials))
+    return curve if believed and np.abs(curve.gaps).max() > _LEAST_GAP else None
+
+
+def _weighted(fit: Fit, terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the lines' weights, and times those a smooth basis and the lines' misplacement."""
+    peaks = fit.lines.peaks
+    root = 1 / np.hypot(peaks.error, max(fit.curve.floor, 0.05))
+    free = terms.prior(np.ones(_SMOOTH_DEGREE + 1), fit.curve.colored) > ABSENT
+    target = fit.lines.place - terms.layout.position(peaks.position)
+    return root, terms.basis(*peaks.at) * free * root[:, None], target * root
+
+
+def _least_squares(fit: Fit, terms: Terms) -> tuple[Correction, float]:
+    """Return the plain fit of some terms to the lines, and its χ²."""
+    _, basis, target = _weighted(fit, terms)
+    coefficients = np.linalg.lstsq(basis, target)[0]
+    return Correction(terms, coefficients), np.sum((target - basis @ coefficients) ** 2) + 1e-9
+
+
 def _bent_by_jump(fit: Fit) -> Seam | None:
     """Find a jump that explains the measured lines far better than a smooth curve does."""
-    peaks, place, curve = fit.lines.peaks, fit.lines.place, fit.curve
-    if len(peaks) < 12:
+    peaks, curve = fit.lines.peaks, fit.curve
+    if len(peaks) < _LINES_FOR_JUMP:
         return None
-    root = 1 / np.hypot(peaks.error, max(curve.floor, 0.05))
-    smooth = legendre.legvander(2 * peaks.position / curve.pixels - 1, 3) * root[:, None]
-    basis = np.linalg.qr(smooth)[0]
+    root, basis, target = _weighted(fit, curve.terms)
     cuts = np.sort(peaks.position)[2:-3]
     steps = (peaks.position[:, None] > cuts) * root[:, None]
-    steps -= basis @ (basis.T @ steps)
-    overlap, norm = ((place - peaks.position) * root) @ steps, np.sum(steps**2, axis=0) + 1e-9
+    steps -= basis @ np.linalg.lstsq(basis, steps)[0]
+    overlap, norm = target @ steps, np.sum(steps**2, axis=0) + 1e-9
     best = np.argmax(overlap**2 / norm)
     jump = overlap[best] / norm[best]
     if abs(jump) < _LEAST_JUMP:
         return None
-    mended = place - jump * (peaks.position > cuts[best])
-    first = peaks.position + basis @ (basis.T @ ((mended - peaks.position) * root)) / root
-    stepped = fit_curve(replace(fit.lines, place=mended), first, curve.pixels).evidence
+    mended = replace(fit.lines, place=fit.lines.place - jump * (peaks.position > cuts[best]))
+    first, _ = _least_squares(replace(fit, lines=mended), curve.terms)
     # The jump's place and size were chosen to fit, which chance alone repays by about this much.
-    if stepped - curve.evidence - 2 * np.log(len(peaks)) < _JUMP_EVIDENCE:
+    if fit_curve(mended, first).evidence - curve.evidence - 2 * np.log(len(peaks)) < _JUMP_EVIDENCE:
         return None
     return Seam(cuts[best], curve.pixels, True)
 
@@ -102,6 +135,7 @@ def _bent_by_jump(fit: Fit) -> Seam | None:
 #: The stated limits of the search, in pixels and as a share.
 _USUAL_SHIFT = 105
 _USUAL_SCALE = 0.021
+_USUAL_GAP_ERROR = 3.5
 #: Errors in pixels that earn a warning or a refusal; in line widths σ where those are wider.
 _WARN_ABOVE = 0.15
 _REFUSE_ABOVE = 0.5
@@ -114,12 +148,17 @@ def review(
     """Return the notes on a solution, or raise `CalibrationError` if it is too poor to use."""
     unit = max(1.0, float(np.median(match.peaks.sigma)))
     _refuse_scatter(solution, unit)
-    _refuse_uncertain(solution, lit, unit)
+    # A chip with no line on it is flagged, and costs the others nothing.
+    layout = geometry.layout(instrument)
+    chip = layout.chip_of(np.arange(layout.pixels))
+    seen = np.isin(chip, layout.chip_of(solution.lines["position"][solution.lines["used"]]))
+    _refuse_uncertain(solution, lit & seen, unit)
     notes = [
         _extrapolation(solution, lit, unit),
         _order_offsets(solution, unit),
         _unexplained(solution, match, instrument),
         _misalignment(solution, instrument),
+        _odd_gaps(solution, instrument),
     ]
     return tuple(note for note in notes if note)
 
@@ -191,7 +230,7 @@ def _order_offsets(solution: WavelengthSolution, unit: float) -> str | None:
         return None
     return (
         f"The orders do not share one curve: the lines are off by {', '.join(found)}. The "
-        "wavelengths' stated uncertainty leaves that out. Check the atlas and the camera's colour."
+        "wavelengths' stated uncertainty leaves that out. Check the atlas."
     )
 
 
@@ -210,9 +249,27 @@ def _unexplained(solution: WavelengthSolution, match: Match, instrument: Instrum
 
 
 def _misalignment(solution: WavelengthSolution, instrument: Instrument) -> str | None:
-    if abs(solution.shift) <= _USUAL_SHIFT and abs(solution.scale - 1) <= _USUAL_SCALE:
+    # Distortion changes the whole length too, but not the scale in the middle.
+    layout = geometry.layout(instrument)
+    curves = [
+        solution.order_times_wavelength,
+        instrument.wavelength[0].value * instrument.orders[0],
+    ]
+    found, drawn = np.abs(layout.gradient(np.array(curves))[:, layout.pixels // 2])
+    stretch = min(abs(solution.scale - 1), abs(drawn / found - 1))
+    if abs(solution.shift) <= _USUAL_SHIFT and stretch <= _USUAL_SCALE:
         return None
     return (
         f"The spectrum lies {solution.shift:+.0f} pixels from where {instrument.name} puts it and "
         f"is {solution.scale:.3f} times as long. Check that this is the right instrument."
+    )
+
+
+def _odd_gaps(solution: WavelengthSolution, instrument: Instrument) -> str | None:
+    drawn = geometry.layout(instrument).gaps
+    if np.all(np.abs(np.subtract(solution.gaps, drawn)) <= _USUAL_GAP_ERROR):
+        return None
+    return (
+        f"The gaps between the chips are {', '.join(f'{gap:.1f}' for gap in solution.gaps)} pixels "
+        f"wide, where {instrument.name} has {drawn[0]:.1f}. Check detector.chip_gap."
     )

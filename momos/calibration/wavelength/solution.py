@@ -1,7 +1,7 @@
 """A fiber's wavelength solution, and its place in a FITS file."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from urllib.parse import unquote
 
@@ -30,11 +30,17 @@ _LINE_UNITS = {
     "residual": "pixel",
 }
 _SUMMARY = ("rms", "shift", "scale", "reversed", "degree", "atlas", "notes")
+# What only some solutions have: attribute, and extension, unit and meaning. EXTVER is fiber + 1.
+_OPTIONAL = {
+    "gaps": ("CHIP_GAPS", "pixel", "The gaps between chips, as built."),
+    "color": ("MLAMBDA_COLOR", "nm", "What each order adds to MLAMBDA, (order, pixel)."),
+    "color_uncertainty": ("WAVE_ERR_COLOR", "pixel", "In place of WAVE_ERR, (order, pixel)."),
+}
 
 
 @dataclass(frozen=True, eq=False)
 class WavelengthSolution:
-    """The one curve of order times wavelength that serves every order of a fiber.
+    """The curve of order times wavelength that a fiber's orders share, but for any `color`.
 
     Attributes
     ----------
@@ -63,6 +69,11 @@ class WavelengthSolution:
         The name of the atlas.
     notes : tuple of str
         The limits of this solution that its user should be warned of.
+    gaps : tuple of float
+        The gaps between chips as they were built, in pixels.
+    color, color_uncertainty : ndarray, optional
+        Where the lines call for colour terms: the nm that each order adds to the curve, and the
+        uncertainty in pixels that then holds for it, shaped (order, pixel).
     """
 
     order_times_wavelength: np.ndarray
@@ -76,6 +87,19 @@ class WavelengthSolution:
     degree: int
     atlas: str
     notes: tuple[str, ...] = ()
+    gaps: tuple[float, ...] = ()
+    color: np.ndarray | None = None
+    color_uncertainty: np.ndarray | None = None
+
+    def wavelengths(self, orders: np.ndarray) -> np.ndarray:
+        """Return vacuum nm at each pixel's centre, shaped (order, pixel)."""
+        color = 0 if self.color is None else self.color
+        return (self.order_times_wavelength + color) / orders[:, np.newaxis]
+
+    def uncertainties(self, orders: np.ndarray) -> np.ndarray:
+        """Return the 1σ uncertainty in pixels, shaped (order, pixel)."""
+        own = self.uncertainty if self.color_uncertainty is None else self.color_uncertainty
+        return np.broadcast_to(own, (len(orders), len(self.uncertainty)))
 
 
 def solutions_to_hdus(solutions: Sequence[WavelengthSolution]) -> list:
@@ -90,6 +114,7 @@ def solutions_to_hdus(solutions: Sequence[WavelengthSolution]) -> list:
         image_hdu("EXTRAPOLATED", extrapolated, note="1 beyond the outermost lamp lines."),
         _lines_hdu(solutions),
         text_hdu("SOLUTIONS", json.dumps(summaries, indent=1)),
+        *_optional_hdus(solutions),
     ]
 
 
@@ -101,10 +126,28 @@ def solutions_from_hdus(hdus: fits.HDUList) -> list[WavelengthSolution]:
             uncertainty=native(hdus["WAVE_ERR"].data[fiber]),
             extrapolated=hdus["EXTRAPOLATED"].data[fiber] != 0,
             lines=_read_lines(hdus["LINES"].data, fiber),
-            **{**summary, "notes": tuple(summary["notes"])},
+            **{**summary, "notes": tuple(summary["notes"]), **_read_optional(hdus, fiber)},
         )
         for fiber, summary in enumerate(json.loads(hdu_text(hdus["SOLUTIONS"])))
     ]
+
+
+def _optional_hdus(solutions: Sequence[WavelengthSolution]) -> Iterator[fits.ImageHDU]:
+    for name, (extension, unit, note) in _OPTIONAL.items():
+        for fiber, solution in enumerate(solutions):
+            if (value := getattr(solution, name)) is not None and len(value):
+                hdu = image_hdu(extension, np.array(value), unit, note)
+                hdu.ver = fiber + 1
+                yield hdu
+
+
+def _read_optional(hdus: fits.HDUList, fiber: int) -> dict:
+    found: dict = {
+        name: native(hdus[extension, fiber + 1].data)
+        for name, (extension, *_) in _OPTIONAL.items()
+        if (extension, fiber + 1) in hdus
+    }
+    return {**found, "gaps": tuple(map(float, found.get("gaps", ())))}
 
 
 def _lines_hdu(solutions: Sequence[WavelengthSolution]) -> fits.BinTableHDU:

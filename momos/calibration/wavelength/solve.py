@@ -5,13 +5,14 @@ from numbers import Integral
 
 import numpy as np
 
-from momos.calibration.wavelength.curve import MAX_DEGREE
 from momos.calibration.wavelength.fitting import SOLVERS, Fit
-from momos.calibration.wavelength.peaks import find_peaks
+from momos.calibration.wavelength.matching import Catalog, Match
+from momos.calibration.wavelength.peaks import Peaks, find_peaks
 from momos.calibration.wavelength.profiles import prepare_arc
-from momos.calibration.wavelength.review import find_seam, review, review_seam
+from momos.calibration.wavelength.review import find_chips, find_seam, review, review_seam
 from momos.calibration.wavelength.solution import LINE_DTYPE, WavelengthSolution
-from momos.calibration.wavelength.verdict import identify
+from momos.calibration.wavelength.terms import MAX_DEGREE, Correction
+from momos.calibration.wavelength.verdict import identify, match_other_gaps, unlisted_gaps
 from momos.errors import CalibrationError, MomosError
 from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
@@ -67,7 +68,7 @@ def solve_wavelengths(
     arc = prepare_arc(counts, variance, usable, response)
     peaks = find_peaks(arc)
     match, catalog = identify(arc, peaks, atlas, instrument)
-    lit = arc.usable.sum(axis=0) > 0
+    usable, peaks = arc.usable, peaks.clear_of(match.terms.layout.breaks)
     if match.reversed:
         arc, peaks = arc.flipped(), peaks.flipped(arc.pixels)
     chosen, notes = SOLVERS[solver](instrument, degree, residual_limit), list[str]()
@@ -80,9 +81,10 @@ def solve_wavelengths(
         chosen = SOLVERS["pyreduce"](instrument, degree, residual_limit)
         trial = chosen.measure(arc, peaks, catalog, match)
         notes.append(f"PyReduce solved the wavelengths, as the weighted solver failed. {refusal}")
-    notes += review_seam(find_seam(trial, peaks, catalog), match)
-    solution = _solution(chosen.finish(trial), match.reversed, atlas, instrument)
-    return replace(solution, notes=(*notes, *review(solution, match, lit, instrument)))
+    notes += _check_joins(trial, peaks, catalog, match)
+    solution = _solution(chosen.finish(trial), match.reversed, atlas, usable)
+    notes += review(solution, match, usable.any(axis=0), instrument)
+    return replace(solution, notes=tuple(notes))
 
 
 def check_options(degree: int | None, residual_limit: float | None, solver: str) -> None:
@@ -107,9 +109,20 @@ def _check_shapes(instrument: Instrument, *arrays: np.ndarray | None) -> None:
             )
 
 
+def _check_joins(trial: Fit, peaks: Peaks, catalog: Catalog, match: Match) -> tuple[str, ...]:
+    """Refuse lines that jump where no gap is drawn, or return a note if they only may."""
+    seam = find_seam(trial, peaks, catalog)
+    found: Correction | None = find_chips(trial)
+    if seam is not None and found is None:
+        found = next(iter(match_other_gaps(peaks, catalog, match.terms, [match])), None)
+    if found is not None and found.terms.layout != match.terms.layout:
+        raise CalibrationError(unlisted_gaps(found, match.reversed))
+    return review_seam(seam, match)
+
+
 def _line_table(fit: Fit, reverse: bool, atlas: Atlas, instrument: Instrument) -> np.ndarray:
     peaks, line, curve = fit.lines.peaks, fit.lines.line, fit.curve
-    residual = curve.place(peaks.position) - fit.lines.place
+    residual = curve.place(*peaks.at) - fit.lines.place
     table = np.zeros(len(peaks), LINE_DTYPE)
     table["order"] = instrument.orders[peaks.row]
     table["position"] = curve.pixels - peaks.position if reverse else peaks.position
@@ -120,23 +133,32 @@ def _line_table(fit: Fit, reverse: bool, atlas: Atlas, instrument: Instrument) -
     return np.sort(table, order=["order", "position"])
 
 
-def _solution(fit: Fit, reverse: bool, atlas: Atlas, instrument: Instrument) -> WavelengthSolution:
+def _solution(fit: Fit, reverse: bool, atlas: Atlas, usable: np.ndarray) -> WavelengthSolution:
     """Describe a fit in the array's own pixel numbers."""
+    curve, instrument = fit.curve, fit.curve.terms.instrument
     lines = _line_table(fit, reverse, atlas, instrument)
     used = lines[lines["used"]]
-    centers = geometry.pixel_centers(instrument)
-    red_ward = centers[::-1] if reverse else centers
-    place, rising = fit.curve.place(red_ward), np.argsort(red_ward)
-    middle = instrument.detector.pixels / 2
+    rising = slice(None, None, -1 if reverse else 1)
+    pixel, middle = np.arange(curve.pixels) + 0.5, curve.pixels / 2
+    row, red_ward = np.arange(usable.size) // curve.pixels, np.tile(pixel[rising], len(usable))
+    places = curve.place(row, red_ward).reshape(usable.shape)
+    uncertainty = curve.uncertainty(row, red_ward).reshape(usable.shape)
+    place = places[len(places) // 2]
+    products = geometry.order_times_wavelength(instrument, places)
+    common = products[len(places) // 2]
+    built = replace(curve.terms.layout, gaps=tuple(curve.gaps[rising].tolist()))
     return WavelengthSolution(
-        order_times_wavelength=geometry.order_times_wavelength(instrument, place),
-        uncertainty=fit.curve.uncertainty(red_ward),
-        extrapolated=(centers < used["position"].min()) | (centers > used["position"].max()),
+        order_times_wavelength=common,
+        uncertainty=np.sqrt(np.average(uncertainty**2, axis=0, weights=usable + 1e-6)),
+        extrapolated=(pixel < used["position"].min()) | (pixel > used["position"].max()),
         lines=lines,
         rms=float(np.sqrt(np.average(used["residual"] ** 2, weights=used["position_error"] ** -2))),
-        shift=float(np.interp(middle, place[rising], centers[rising]) - middle),
-        scale=float(np.ptp(centers) / np.ptp(place)),
+        shift=float(np.interp(middle, place[rising], built.centers[rising]) - middle),
+        scale=float(np.ptp(built.centers) / np.ptp(place)),
         reversed=reverse,
-        degree=int(fit.curve.degree),
+        degree=int(curve.degree),
         atlas=atlas.name,
+        gaps=built.gaps,
+        color=products - common if curve.colored else None,
+        color_uncertainty=uncertainty if curve.colored else None,
     )

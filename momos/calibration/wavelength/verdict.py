@@ -12,6 +12,7 @@ from momos.calibration.wavelength.matching import (
 )
 from momos.calibration.wavelength.peaks import Peaks
 from momos.calibration.wavelength.profiles import Arc
+from momos.calibration.wavelength.terms import Correction, Terms
 from momos.errors import CalibrationError
 from momos.instrument.instrument import Instrument
 from momos.sources.atlas import BUILT_IN, Atlas, load_atlas
@@ -25,6 +26,10 @@ _CONVINCING_SHARE = 0.8
 _WIDE_SCALE = 0.35
 #: A spectrum with less of its light in lines, and no match, is called a continuum.
 _CONTINUUM_SHARE = 0.1
+#: The numbers of equal chips that an array is suspected of, and the σ of their gaps in pixels.
+CHIP_COUNTS = (2, 3, 4, 5, 6, 8, 16)
+_UNKNOWN_GAP = 15.0
+_LEAST_GAP = 1.0
 
 
 def identify(arc: Arc, peaks: Peaks, atlas: Atlas, instrument: Instrument) -> tuple[Match, Catalog]:
@@ -32,7 +37,12 @@ def identify(arc: Arc, peaks: Peaks, atlas: Atlas, instrument: Instrument) -> tu
     if len(peaks) < MIN_LINES:
         raise CalibrationError(_no_match(arc, peaks, atlas))
     catalog = _lay(peaks, atlas, instrument, instrument.orders, SEARCH_SHIFT, SEARCH_SCALE)
-    matches = find_matches(peaks, catalog, arc.pixels)
+    drawn = Terms.as_drawn(instrument)
+    matches = find_matches(peaks, catalog, drawn)
+    doubtful = not matches or not _is_convincing(matches[0])
+    pieces = None if doubtful else _in_pieces(matches[0], catalog)
+    if doubtful or pieces:
+        matches = match_other_gaps(peaks, catalog, drawn, matches[:1]) or matches
     if not matches or not _is_significant(matches[0]):
         raise CalibrationError(
             _wrong_atlas(peaks, atlas, instrument)
@@ -40,16 +50,51 @@ def identify(arc: Arc, peaks: Peaks, atlas: Atlas, instrument: Instrument) -> tu
             or _no_match(arc, peaks, atlas)
         )
     best = matches[0]
-    doubtful = explained_share(best) < _CONVINCING_SHARE
     cause = (
         (doubtful and _wrong_geometry(peaks, atlas, instrument, best))
-        or _in_pieces(best, catalog)
+        or (best.terms.layout != drawn.layout and unlisted_gaps(best, best.reversed))
+        or ((doubtful or pieces) and _in_pieces(best, catalog))
         or _ambiguous(matches, atlas)
         or _in_one_order(best, instrument)
     )
     if cause:
         raise CalibrationError(cause)
     return best, catalog
+
+
+def match_other_gaps(
+    peaks: Peaks, catalog: Catalog, drawn: Terms, held: list[Match]
+) -> list[Match]:
+    """Return the matches for chips and gaps other than those drawn, if any beat those held."""
+    bar = LEAST_EVIDENCE + max([0.0, *(match.evidence for match in held)])
+    best: list[Match] = []
+    for chips in sorted({*CHIP_COUNTS, len(drawn.layout.chips)} - {1}):
+        if len(peaks) > 3 * chips:
+            found = find_matches(peaks, catalog, drawn.with_chips(chips, _UNKNOWN_GAP))
+            if found and found[0].evidence > bar and _has_gaps(found[0]):
+                best, bar = found, found[0].evidence
+    return best
+
+
+def unlisted_gaps(found: Correction, reverse: bool) -> str:
+    """Say what the instrument file should say of chips that it does not list."""
+    detector, gaps = found.terms.instrument.detector, found.gaps[:: -1 if reverse else 1]
+    size = np.median(gaps) * detector.pixel_size.to_value("um")
+    return (
+        f"The lamp's lines jump by {', '.join(f'{gap:.1f}' for gap in gaps)} pixels, as if the "
+        f"array were {len(gaps) + 1} chips, not {detector.chips}. If it is, set detector.chips = "
+        f'{len(gaps) + 1} and detector.chip_gap = "{max(size, 0):.0f} um" in the instrument. If '
+        "not, look for missing pixels in the beam map or the resIDs."
+    )
+
+
+def _has_gaps(match: Match) -> bool:
+    """Tell chips with gaps between them from steps that only follow a bent curve."""
+    return bool(match.gaps.min() > -_LEAST_GAP and match.gaps.max() > _LEAST_GAP)
+
+
+def _is_convincing(match: Match) -> bool:
+    return _is_significant(match) and explained_share(match) >= _CONVINCING_SHARE
 
 
 def explained_share(match: Match) -> float:
@@ -82,14 +127,14 @@ def _best(
     scale: float = SEARCH_SCALE,
 ) -> Match | None:
     catalog = _lay(peaks, atlas, instrument, instrument.orders + renumber, shift, scale)
-    matches = find_matches(peaks, catalog, instrument.detector.pixels, shift, scale)
+    matches = find_matches(peaks, catalog, Terms.as_drawn(instrument), shift, scale)
     return matches[0] if matches and _is_significant(matches[0]) else None
 
 
 def _in_pieces(match: Match, catalog: Catalog) -> str | None:
     """Say so if the peaks that a match leaves over fit the atlas somewhere else."""
     left = match.peaks[~match.matched]
-    others = find_matches(left, catalog, match.pixels) if len(left) >= MIN_LINES else []
+    others = find_matches(left, catalog, match.terms) if len(left) >= MIN_LINES else []
     if not (others and _is_significant(others[0]) and others[0].differs_from(match)):
         return None
     return (
@@ -154,7 +199,7 @@ def _wrong_geometry(
     pixels = instrument.detector.pixels
     match = _best(peaks, atlas, instrument, 0, max(0.6 * pixels, 2 * SEARCH_SHIFT), _WIDE_SCALE)
     if match and match.evidence > bar and (held is None or match.differs_from(held)):
-        shift, stretch = match.correction[:2]
+        shift, stretch = match.coefficients[:2]
         scale = 1 / (1 + 2 * stretch / pixels)
         return (
             f"Wrong instrument: the lamp matches {atlas.name} only with the spectrum "

@@ -9,6 +9,7 @@ from momos.calibration.wavelength.matching import find_matches, lay_atlas
 from momos.calibration.wavelength.peaks import find_peaks
 from momos.calibration.wavelength.profiles import prepare_arc
 from momos.calibration.wavelength.solve import solve_wavelengths
+from momos.calibration.wavelength.terms import Terms
 from momos.errors import CalibrationError, MomosError
 from momos.instrument.instrument import Instrument
 from momos.sources.atlas import Atlas
@@ -109,7 +110,7 @@ def test_chance_matches_stay_within_the_odds_claimed(draw):
         order = np.argsort(moved)
         atlas = replace(lamp.atlas, wavelength_nm=moved[order], strength=lamp.atlas.strength[order])
         catalog = lay_atlas(atlas, lamp.instrument, lamp.instrument.orders, 1.2, 300)
-        return find_matches(peaks, catalog, 2048)[0].evidence
+        return find_matches(peaks, catalog, Terms.as_drawn(lamp.instrument))[0].evidence
 
     assert evidence(0) > 100
     assert max(evidence(5) for _ in range(15)) < np.log(15)
