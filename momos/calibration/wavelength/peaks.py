@@ -58,9 +58,12 @@ class Peaks:
         return replace(self, position=pixels - self.position).sorted()
 
 
-def find_peaks(arc: Arc) -> Peaks:
-    """Return the lines of a spectrum, without spikes, broad bumps or ghosts of other orders."""
-    sigma = _typical_sigma(arc)
+def find_peaks(arc: Arc, sigma: float | None = None) -> Peaks:
+    """Return the lines of a spectrum, without spikes, broad bumps or ghosts of other orders.
+
+    `sigma` is about the width of a line, which by default the tallest ones show.
+    """
+    sigma = sigma or _typical_sigma(arc)
     height, significance, fit = _filter(arc, sigma)
     found = _is_summit(fit, sigma) & (significance > _LEAST_SIGNIFICANCE)
     row, pixel = np.nonzero(found)
