@@ -6,6 +6,7 @@ pair is believed only if exchanging the two mends both places.
 """
 
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -39,7 +40,8 @@ def flag_misplaced(calibration: Calibration) -> Calibration:
     layout, quality = geometry.layout(calibration.instrument), calibration.msf.quality.copy()
     notes = list(calibration.notes)
     for fiber, flags in enumerate(quality):
-        sound = np.all(flags & ~int(Quality.UNLIT) == 0, axis=0)
+        # A misplaced pixel is often fitted well, and flagged only for being unlike its neighbours.
+        sound = np.all(flags & ~int(Quality.UNLIT | Quality.ORDER_AMBIGUOUS) == 0, axis=0)
         parts = calibration.flat_rate, calibration.flat_rate_error, calibration.lamp_counts
         rate, error, lamp = (part[fiber] for part in parts)
         if groups := find_misplaced(rate, error, lamp, sound, layout):
@@ -60,29 +62,37 @@ def find_misplaced(
     if sound.sum() <= 2 * _NEIGHBOURS:
         return []
     flat = _Flat.measure(np.nan_to_num(rate), np.nan_to_num(error), sound, layout)
-    lines = _Lamp.measure(np.where(sound, lamp, np.nan), flat.scatter, layout)
     groups, taken = [], np.zeros(layout.pixels, dtype=bool)
-    for one, partners in _exchanges(flat, lines, sound, np.nansum(lamp, axis=0) < 0.5):
+    for one, partners in _exchanges(flat, np.where(sound, lamp, np.nan), sound, layout):
         if not taken[[one, *partners]].any():
             groups.append([one, *partners] if len(partners) <= _MOST_PARTNERS else [one])
             taken[groups[-1]] = True
-    # A partner may be dead, or itself be in a third pixel's place.
+    # A partner may be flagged, or itself be in a third pixel's place.
     pixel = np.arange(layout.pixels)
     left = flat.cost(pixel, pixel) * ~taken
     beside = np.maximum(np.roll(left, 1), np.roll(left, -1))
-    for lone in np.flatnonzero((left > _ASTRAY) & (beside < _LEFT)).tolist():
-        if flat.cost(lone, pixel)[sound].min() < _SUSPECT:
-            groups.append([lone])
+    for lone in np.flatnonzero((left > _SAVED) & (beside < _LEFT)).tolist():
+        fits = (flat.cost(lone, pixel) < _SUSPECT) & (flat.spread[:, -1] < 2 * flat.scatter)
+        partners = np.flatnonzero(fits & ~sound).tolist()
+        if fits.any() and (partners or left[lone] > _ASTRAY):
+            groups.append([lone, *partners] if len(partners) <= _MOST_PARTNERS else [lone])
     return sorted(sorted(group) if len(group) == 2 else group for group in groups)
 
 
 def _exchanges(
-    flat: "_Flat", lamp: "_Lamp", sound: np.ndarray, silent: np.ndarray
+    flat: "_Flat", counts: np.ndarray, sound: np.ndarray, layout: PixelLayout
 ) -> list[tuple[int, list[int]]]:
     """Return the pixels that an exchange would mend, with their partners, the surest first."""
-    pixel = np.arange(len(sound))
+    pixel, silent = np.arange(len(sound)), np.nansum(counts, axis=0) < 0.5
+    # Where a pixel stands now, its efficiency in the flat may account for its notch.
+    efficiency = np.exp(np.nan_to_num(flat.value - flat.expected)[:, -1])
+    lamp, even = (
+        _Lamp.measure(each, flat.scatter, layout) for each in (counts, counts / efficiency)
+    )
+    in_lamp = np.minimum(lamp.cost(pixel, pixel, pixel), even.cost(pixel, pixel, pixel))
     in_flat = flat.cost(pixel, pixel)
-    cost = in_flat + lamp.cost(pixel, pixel, pixel)
+    # Among pixels that are surely astray, the best fit is the partner, not the furthest astray.
+    cost, need = in_flat + in_lamp, np.minimum(in_flat, _SAVED) + np.minimum(in_lamp, _SAVED)
     others, trials = np.flatnonzero(sound & (cost > _SUSPECT)), []
     for one in others[np.argsort(-cost[others])][:_MOST_SUSPECTS].tolist():
         here = flat.cost(others, one) + lamp.cost(one, one, others)
@@ -92,9 +102,13 @@ def _exchanges(
         mends &= each.min(axis=0) > _SUSPECT
         # The notch of a pixel that missed the lamp can be moved out to the foot of its line.
         mends &= ~(silent[one] | silent[others]) | (np.abs(others - one) > _NEIGHBOURS)
-        saved = each.sum(axis=0) * mends
-        if saved.max() > _SAVED:
-            trials.append((saved.max(), one, others[saved > saved.max() - _TIE].tolist()))
+        mends &= each.sum(axis=0) > _SAVED
+        if mends.any():
+            merit = np.where(mends, need[one] + need[others] - here - there, -np.inf)
+            partners = others[merit > merit.max() - _TIE].tolist()
+            if np.ptp([one, *partners]) <= _NEIGHBOURS:
+                one, *partners = lamp.smoothest_exchange([one, *partners])
+            trials.append((merit.max(), one, partners))
     return [trial[1:] for trial in sorted(trials, reverse=True)]
 
 
@@ -118,13 +132,18 @@ class _Flat:
         expected, spread = np.dstack([_among_neighbours(value[:, on]) for on in layout.chips])
         scatter = _MAD_TO_SIGMA * np.median(np.nan_to_num(np.abs(value - expected)[-1, sound]))
         scatter = max(scatter, _LEAST_SCATTER)
+        # The neighbours' noise is no part of their spread, but a little of it is in their median.
+        noise = np.dstack([_among_neighbours(variance[:, on]) for on in layout.chips])[0]
+        spread = np.sqrt(np.maximum(spread**2 - noise, 0) + noise / _NEIGHBOURS)
         spread = np.hypot(spread, np.r_[np.full(len(rate), _LEAST_SHARE_ERROR), scatter][:, None])
         return cls(value.T, variance.T, expected.T, spread.T, scatter)
 
     def cost(self, pixel: np.ndarray | int, place: np.ndarray | int) -> np.ndarray:
         """Return the χ² of pixels among the neighbours of some places."""
+        # A ragged stretch of the flat must not become a home for any pixel.
+        spread = np.fmin(self.spread[place], 2 * self.spread[pixel])
         squares = (self.value[pixel] - self.expected[place]) ** 2
-        squares = np.nan_to_num(squares / (self.variance[pixel] + self.spread[place] ** 2))
+        squares = np.nan_to_num(squares / (self.variance[pixel] + spread**2))
         return squares[:, :-1].sum(axis=1) + np.minimum(squares[:, -1], _MOST_FOR_LEVEL)
 
 
@@ -188,6 +207,21 @@ class _Lamp:
         curve = self.limit * left_error * right_error - top_error**2
         errors = excess / (slope + np.sqrt(np.maximum(slope**2 + curve * excess, 0)))
         return np.nansum(errors**2, axis=(1, 2))
+
+    def smoothest_exchange(self, near: list[int]) -> tuple[int, int]:
+        """Return the pair about some pixels of one line whose exchange leaves it smoothest.
+
+        Several exchanges may bring a line within the limit, but only one gives it its shape.
+        """
+        choices = np.arange(min(near) - 2, max(near) + 3)
+        window = np.arange(choices[0] - 4, choices[-1] + 5).clip(0, len(self.chip) - 1)
+        choices = np.intersect1d(choices, np.flatnonzero(np.isfinite(self.root).any(axis=1)))
+
+        def roughness(pair: tuple[int, int]) -> float:
+            index = np.select([window == pair[0], window == pair[1]], pair[::-1], window)
+            return np.nansum(np.diff(self.root[index], 2, axis=0) ** 2)
+
+        return min(combinations(choices.tolist(), 2), key=roughness)
 
 
 def _describe(groups: list[list[int]], resids: np.ndarray) -> str:

@@ -106,3 +106,45 @@ def test_a_source_with_impossible_flux_is_refused(rate, star, small):
 def test_a_shift_past_the_zeroth_order_is_refused(star, small):
     with pytest.raises(MomosError, match=r"faults\.shift"):
         photon_rates(star(1), small(faults={"shift": 5000}))
+
+
+CHIPS = {"detector": {"chips": 4, "chip_gap": "110 um"}, "filters": []}
+
+
+@pytest.mark.parametrize("backwards", [False, True])
+def test_gaps_lose_their_light_and_leave_the_rest_as_it_was(backwards, star):
+    faults = {"chip_gap_error": [1.5, -2.5, 0.5], "reversed": backwards, "shift": 3.3}
+    chips = Instrument().replace({**CHIPS, "faults": faults})
+    whole = chips.replace({"detector": {"chips": 1, "pixels": 2064}, "faults.chip_gap_error": 0})
+    kept = np.r_[0:512, 519:1031, 1034:1546, 1552:2064]  # gaps of 7, 3 and 6 pixels
+    np.testing.assert_allclose(true_wavelengths(chips), true_wavelengths(whole)[:, kept])
+    for source in (star(1), Line(true_wavelengths(whole)[1, 518])):
+        expected = photon_rates(source, whole)[:, kept]
+        np.testing.assert_allclose(
+            photon_rates(source, chips), expected, 2e-3, 1e-3 * expected.max()
+        )
+
+
+def test_distortion_moves_light_outwards_as_the_cube():
+    instrument = Instrument().replace({"faults.distortion": 9})
+    place = geometry.position_of(instrument, 5 * true_wavelengths(instrument)[0])
+    moved = np.arange(2048) + 0.5 - place
+    np.testing.assert_allclose(moved[[0, 512, 1024, 2047]], [-9, -9 / 8, 0, 9], atol=0.02)
+
+
+def test_lateral_colour_is_a_focal_length_that_grows_to_the_red():
+    keys = {"bandpass": ["400 nm", "780 nm"], "faults.lateral_color": 0.01}
+    instrument = Instrument().replace({**CHIPS, **keys})
+    for row, pixel in [(0, 1600), (3, 200)]:
+        wavelength = true_wavelengths(instrument)[row, pixel]
+        error = 0.01 * (wavelength - 590) / 380
+        plain = instrument.replace({"faults": {"lateral_color": 0, "focal_length_error": error}})
+        assert true_wavelengths(plain)[row, pixel] == pytest.approx(wavelength, abs=1e-3)
+        mean, _ = moments(photon_rates(Line(wavelength), instrument)[row])
+        assert mean == pytest.approx(pixel + 0.5, abs=0.005)
+
+
+@pytest.mark.parametrize(("errors", "message"), [([1, 2], "each of the 3"), (-6, "overlap")])
+def test_gaps_that_cannot_be_built_are_refused(errors, message):
+    with pytest.raises(MomosError, match=message):
+        true_wavelengths(Instrument().replace({**CHIPS, "faults.chip_gap_error": errors}))

@@ -9,8 +9,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
+from momos.calibration.wavelength.solve import solve_wavelengths
 from momos.instrument import Instrument
 from momos.sources.atlas import load_atlas
+from momos.spectra.extraction import Extraction
+from momos.spectra.smoothing import Estimate
 
 SPACING, ANGLE, FIELD = 6481.80363, np.radians(16.29), 2048 * 0.02 / 350
 ORDERS = np.arange(5, 10)[:, np.newaxis]
@@ -98,8 +101,6 @@ class Bench:
         return self.blaze * peak / self.blaze.sum(axis=0).max()
 
     def solve(self, atlas="hgar", seed=0, peak=2e4, told=None, **options):
-        from momos.calibration.wavelength.solve import solve_wavelengths
-
         rng = np.random.default_rng(seed)
         counts, flat = (1.0 * rng.poisson(each) for each in (self.lamp(atlas, peak), self.flat()))
         told = told or self.instrument()
@@ -111,3 +112,19 @@ class Bench:
 
     def rms(self, solution):
         return np.sqrt(np.mean(self.error(solution.wavelengths(ORDERS[:, 0])) ** 2))
+
+
+def extraction(instrument, benches, counts):
+    """Return counts as momos would extract them, if its calibration knew each fiber's bench."""
+    counts = np.array(counts, dtype=float)
+    flat = np.array([np.where(bench.blaze > 0.01, bench.blaze, np.nan) for bench in benches])
+    return Extraction(
+        instrument,
+        np.array([bench.wavelength for bench in benches]),
+        counts,
+        counts.swapaxes(1, 2)[..., np.newaxis] * np.eye(len(ORDERS)),
+        np.zeros(counts.shape, np.int32),
+        Estimate(flat, 0 * flat),
+        exposure=1.0,
+        live_time=1.0,
+    )

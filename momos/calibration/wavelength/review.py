@@ -25,6 +25,8 @@ _LONGEST_JUMP = 30  # line widths σ
 _LEAST_JUMP, _LEAST_GAP = 0.4, 0.2  # pixels
 #: Jumps are looked for among so many lines or more, as steps on a polynomial of this degree.
 _LINES_FOR_JUMP, _SMOOTH_DEGREE = 12, 3
+#: The χ² that each further chip must save to be looked into.
+_WORTH_A_CHIP = 3.0
 #: Log odds at which a jump is believed, and at which an unmatched end is in doubt or disproved.
 _JUMP_EVIDENCE = 4.0
 _DOUBTED, _DISPROVED = 5.0, 12.0
@@ -79,19 +81,22 @@ def _gains_if_moved(fit: Fit, peaks: Peaks, catalog: Catalog) -> tuple[np.ndarra
 
 def find_chips(fit: Fit) -> DispersionCurve | None:
     """Return the curve for more chips than were drawn, if the measured lines call for them."""
-    drawn, lines = fit.curve.terms, fit.lines
-    listed, trials = len(drawn.layout.chips), []
-    for chips in sorted({*CHIP_COUNTS, 2 * listed, 3 * listed, 4 * listed}):
-        if chips > listed and chips % listed == 0 and len(lines.place) >= _LINES_FOR_JUMP + chips:
+    drawn, number = fit.curve.terms, len(fit.lines.place)
+    listed, starts = len(drawn.layout.chips), {}
+    for chips in {*CHIP_COUNTS, listed, 2 * listed, 3 * listed, 4 * listed}:
+        if chips == listed or (chips % listed == 0 and number >= _LINES_FOR_JUMP + chips):
             start, misfit = _least_squares(fit, drawn.with_chips(chips, drawn.gap_error))
-            trials.append((len(lines.place) * np.log(misfit) + 2 * _JUMP_EVIDENCE * chips, start))
-    plain = len(lines.place) * np.log(_least_squares(fit, drawn)[1]) + 2 * _JUMP_EVIDENCE * listed
-    score, start = min(trials, key=lambda trial: trial[0], default=(np.inf, fit.curve))
-    if score > plain + 2 * _JUMP_EVIDENCE:
+            starts[number * np.log(misfit) + _WORTH_A_CHIP * chips] = start
+    start = starts[min(starts)]
+    if start.terms.layout == drawn.layout:
         return None
-    curve = fit_curve(lines, start)
-    believed = curve.evidence - fit.curve.evidence > _JUMP_EVIDENCE + np.log(len(trials))
-    return curve if believed and np.abs(curve.gaps).max() > _LEAST_GAP else None
+    # Gaps that are all alike take fewer lines to believe, though their size was chosen to fit.
+    even = replace(start.terms.layout, gaps=(float(start.gaps.mean()),) * len(start.gaps))
+    alike, _ = _least_squares(fit, Terms(drawn.instrument, even, _LEAST_GAP / 2))
+    curve, other = fit_curve(fit.lines, start), fit_curve(fit.lines, alike)
+    evidence = max(curve.evidence, other.evidence - _JUMP_EVIDENCE) - fit.curve.evidence
+    believed = evidence > _JUMP_EVIDENCE + np.log(len(starts))
+    return curve if believed and curve.gaps.max() > _LEAST_GAP else None
 
 
 def _weighted(fit: Fit, terms: Terms) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

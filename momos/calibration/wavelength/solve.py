@@ -12,7 +12,12 @@ from momos.calibration.wavelength.profiles import prepare_arc
 from momos.calibration.wavelength.review import find_chips, find_seam, review, review_seam
 from momos.calibration.wavelength.solution import LINE_DTYPE, WavelengthSolution
 from momos.calibration.wavelength.terms import MAX_DEGREE, Correction
-from momos.calibration.wavelength.verdict import identify, match_other_gaps, unlisted_gaps
+from momos.calibration.wavelength.verdict import (
+    CHIP_COUNTS,
+    identify,
+    match_other_gaps,
+    unlisted_gaps,
+)
 from momos.errors import CalibrationError, MomosError
 from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
@@ -114,7 +119,8 @@ def _check_joins(trial: Fit, peaks: Peaks, catalog: Catalog, match: Match) -> tu
     seam = find_seam(trial, peaks, catalog)
     found: Correction | None = find_chips(trial)
     if seam is not None and found is None:
-        found = next(iter(match_other_gaps(peaks, catalog, match.terms, [match])), None)
+        others = match_other_gaps(peaks, catalog, match.terms, [match], CHIP_COUNTS)
+        found = others[0] if others else None
     if found is not None and found.terms.layout != match.terms.layout:
         raise CalibrationError(unlisted_gaps(found, match.reversed))
     return review_seam(seam, match)

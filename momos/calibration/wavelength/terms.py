@@ -15,7 +15,7 @@ POLYNOMIAL, COLOR, GAPS = slice(0, 8), slice(8, 14), slice(14, None)
 #: Each colour term's power of position and of colour, and its size beside the first's. The first
 #: three change the focal length, the next two move the axis, and the last changes the distortion.
 _COLOR_TERMS = np.array(
-    [(1, 1, 1.0), (1, 2, 0.5), (1, 3, 0.1), (0, 1, 0.3), (0, 2, 0.05), (2, 1, 0.05)]
+    [(1, 1, 1.0), (1, 2, 0.7), (1, 3, 0.3), (0, 1, 0.3), (0, 2, 0.05), (2, 1, 0.05)]
 ).T
 #: Unlit orders are taken to go on changing with colour only this far; the band ends at 1.
 _FURTHEST_COLOR = 1.5

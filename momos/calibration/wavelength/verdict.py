@@ -41,8 +41,8 @@ def identify(arc: Arc, peaks: Peaks, atlas: Atlas, instrument: Instrument) -> tu
     matches = find_matches(peaks, catalog, drawn)
     doubtful = not matches or not _is_convincing(matches[0])
     pieces = None if doubtful else _in_pieces(matches[0], catalog)
-    if doubtful or pieces:
-        matches = match_other_gaps(peaks, catalog, drawn, matches[:1]) or matches
+    counts = CHIP_COUNTS if doubtful or pieces else ()
+    matches = match_other_gaps(peaks, catalog, drawn, matches[:1], counts) or matches
     if not matches or not _is_significant(matches[0]):
         raise CalibrationError(
             _wrong_atlas(peaks, atlas, instrument)
@@ -63,12 +63,12 @@ def identify(arc: Arc, peaks: Peaks, atlas: Atlas, instrument: Instrument) -> tu
 
 
 def match_other_gaps(
-    peaks: Peaks, catalog: Catalog, drawn: Terms, held: list[Match]
+    peaks: Peaks, catalog: Catalog, drawn: Terms, held: list[Match], counts: tuple[int, ...]
 ) -> list[Match]:
-    """Return the matches for chips and gaps other than those drawn, if any beat those held."""
+    """Return matches with any gaps, for the chips drawn or `counts`, if they beat those held."""
     bar = LEAST_EVIDENCE + max([0.0, *(match.evidence for match in held)])
     best: list[Match] = []
-    for chips in sorted({*CHIP_COUNTS, len(drawn.layout.chips)} - {1}):
+    for chips in sorted({*counts, len(drawn.layout.chips)} - {1}):
         if len(peaks) > 3 * chips:
             found = find_matches(peaks, catalog, drawn.with_chips(chips, _UNKNOWN_GAP))
             if found and found[0].evidence > bar and _has_gaps(found[0]):
