@@ -88,7 +88,7 @@ def solve_wavelengths(
         notes.append(f"PyReduce solved the wavelengths, as the weighted solver failed. {refusal}")
     notes += _check_joins(trial, peaks, catalog, match)
     solution = _solution(chosen.finish(trial), match.reversed, atlas, usable)
-    notes += review(solution, match, usable.any(axis=0), instrument)
+    notes += review(solution, match, usable.sum(axis=0) > 0, instrument)
     return replace(solution, notes=tuple(notes))
 
 
