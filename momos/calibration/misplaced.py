@@ -44,7 +44,8 @@ def flag_misplaced(calibration: Calibration) -> Calibration:
         sound = np.all(flags & ~int(Quality.UNLIT | Quality.ORDER_AMBIGUOUS) == 0, axis=0)
         parts = calibration.flat_rate, calibration.flat_rate_error, calibration.lamp_counts
         rate, error, lamp = (part[fiber] for part in parts)
-        if groups := find_misplaced(rate, error, lamp, sound, layout):
+        triggers = calibration.msf.flat[fiber].sum(axis=-1)
+        if groups := find_misplaced(np.where(sound, rate, np.nan), error, triggers, lamp, layout):
             flags[:, np.concatenate(groups)] |= Quality.BEAM_MAP
             prefix = f"Fiber {fiber}: " if len(quality) > 1 else ""
             notes.append(prefix + _describe(groups, calibration.resids[fiber]))
@@ -52,16 +53,16 @@ def flag_misplaced(calibration: Calibration) -> Calibration:
 
 
 def find_misplaced(
-    rate: np.ndarray, error: np.ndarray, lamp: np.ndarray, sound: np.ndarray, layout: PixelLayout
+    rate: np.ndarray, error: np.ndarray, triggers: np.ndarray, lamp: np.ndarray, layout: PixelLayout
 ) -> list[list[int]]:
     """Return each misplaced pixel, followed by those that may be its partner.
 
-    `rate`, `error` and `lamp` are the sorted flat and lamp, and `sound` the pixels to judge.
+    `rate` is the sorted flat, NaN where it is not to be believed, and `triggers` the same unsorted.
     """
-    sound = sound & (np.nansum(rate, axis=0) > 0)
+    sound = (np.nansum(rate, axis=0) > 0) & (triggers > 0)
     if sound.sum() <= 2 * _NEIGHBOURS:
         return []
-    flat = _Flat.measure(np.nan_to_num(rate), np.nan_to_num(error), sound, layout)
+    flat = _Flat.measure(np.nan_to_num(rate), np.nan_to_num(error), triggers, sound, layout)
     groups, taken = [], np.zeros(layout.pixels, dtype=bool)
     for one, partners in _exchanges(flat, np.where(sound, lamp, np.nan), sound, layout):
         if not taken[[one, *partners]].any():
@@ -93,8 +94,9 @@ def _exchanges(
     in_flat = flat.cost(pixel, pixel)
     # Among pixels that are surely astray, the best fit is the partner, not the furthest astray.
     cost, need = in_flat + in_lamp, np.minimum(in_flat, _SAVED) + np.minimum(in_lamp, _SAVED)
-    others, trials = np.flatnonzero(sound & (cost > _SUSPECT)), []
-    for one in others[np.argsort(-cost[others])][:_MOST_SUSPECTS].tolist():
+    others, trials = np.flatnonzero(cost > _SUSPECT), []
+    suspects = others[sound[others]]
+    for one in suspects[np.argsort(-cost[suspects])][:_MOST_SUSPECTS].tolist():
         here = flat.cost(others, one) + lamp.cost(one, one, others)
         there = flat.cost(one, others) + lamp.cost(others, one, others)
         each = np.array([cost[one] - here, cost[others] - there])
@@ -124,12 +126,20 @@ class _Flat:
 
     @classmethod
     def measure(
-        cls, rate: np.ndarray, error: np.ndarray, sound: np.ndarray, layout: PixelLayout
+        cls,
+        rate: np.ndarray,
+        error: np.ndarray,
+        triggers: np.ndarray,
+        sound: np.ndarray,
+        layout: PixelLayout,
     ) -> "_Flat":
         total = np.where(sound, rate.sum(axis=0), np.nan)
-        value = np.vstack([rate / total, np.log(total)])
-        variance = np.vstack([error**2, np.sum(error**2, axis=0)]) / total**2
-        expected, spread = np.dstack([_among_neighbours(value[:, on]) for on in layout.chips])
+        # A bright pixel among faint ones is flagged as hot, and has a level but no shares.
+        triggers = np.where(triggers > 0, triggers, np.nan)
+        value = np.vstack([rate / total, np.log(triggers)])
+        variance = np.vstack([(error / total) ** 2, 1 / triggers])
+        known = np.where(sound, value, np.nan)
+        expected, spread = np.dstack([_among_neighbours(known[:, on]) for on in layout.chips])
         scatter = _MAD_TO_SIGMA * np.median(np.nan_to_num(np.abs(value - expected)[-1, sound]))
         scatter = max(scatter, _LEAST_SCATTER)
         # The neighbours' noise is no part of their spread, but a little of it is in their median.

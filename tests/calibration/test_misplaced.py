@@ -26,7 +26,8 @@ def find(bench, cycles=(), *, atlas="hgar", seed=0, scatter=0.03, flat=1.0, dead
         for mean in (flat * bench.flat(), bench.lamp(atlas))
     )
     layout = PixelLayout.equal_chips(bench.pixels, len(bench.gaps) + 1, 7)
-    return find_misplaced(rate, np.sqrt(rate + 1), lamp, ~np.isin(index, dead), layout)
+    rate[:, np.isin(index, dead)] = 0
+    return find_misplaced(rate, np.sqrt(rate + 1), rate.sum(axis=0), lamp, layout)
 
 
 def test_pairs_far_apart_are_named():
