@@ -98,8 +98,8 @@ CLASSES = {
     "ObservationInfo": "object ra dec start end site mean_time time",
     "PixelResponse": "energy density cdf phase",
     "Quality": "",
-    "Recipe": "sky_fibers sky_scale reference standard standard_fiber telluric extinction "
-    "divide_flat barycentric air",
+    "Recipe": "sky_lines sky_fibers sky_scale reference standard standard_fiber telluric "
+    "extinction divide_flat barycentric air",
     "Series": "instrument time_edges exposure wavelength quality counts error",
     "Simulation": "paths photons truth",
     "Spectra": "instrument wavelength counts error covariance quality exposure steps "

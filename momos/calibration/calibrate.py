@@ -17,6 +17,8 @@ from momos.calibration.fibers import (
     calibrate_fiber,
 )
 from momos.calibration.flat.fit import FlatHistograms, choose_grid
+from momos.calibration.misplaced import flag_misplaced
+from momos.calibration.moved_flat import follow_spectrum
 from momos.calibration.wavelength.solve import check_options
 from momos.errors import MomosError, MomosWarning
 from momos.events.exposure import Exposure, open_exposure
@@ -163,6 +165,9 @@ def calibrate(
     calibration = _calibrate_fibers(
         design, flat_step, lamp_step, pixels.resids, provenance, workers
     )
+    if kept_msf is not None:
+        calibration = follow_spectrum(calibration, kept_msf)
+    calibration = flag_misplaced(calibration)
     for note in calibration.notes:
         warnings.warn(note, MomosWarning, stacklevel=2)
     if output is not None:

@@ -66,15 +66,16 @@ class Calibration:
     @property
     def wavelength(self) -> u.Quantity:
         """The vacuum wavelength at each pixel's centre."""
-        curves = np.array([solution.order_times_wavelength for solution in self.solutions])
-        return curves[:, np.newaxis] / self.instrument.orders[:, np.newaxis] * u.nm
+        orders = self.instrument.orders
+        return np.array([solution.wavelengths(orders) for solution in self.solutions]) * u.nm
 
     @property
     def quality(self) -> np.ndarray:
         """The `momos.Quality` bits of each sample; 0 is usable."""
-        sure = np.array([each.uncertainty < MOST_WAVELENGTH_ERROR for each in self.solutions])
+        doubt = np.array([each.uncertainties(self.instrument.orders) for each in self.solutions])
+        sure = doubt < MOST_WAVELENGTH_ERROR
         flags = np.where(sure, 0, Quality.NO_WAVELENGTH).astype(np.int32)
-        return self.msf.quality | flags[:, np.newaxis]
+        return self.msf.quality | flags
 
     @property
     def center(self) -> np.ndarray:
@@ -126,6 +127,8 @@ class Calibration:
             Whether to replace an existing file.
         """
         primary = fits_io.primary_hdu("calibration", self.provenance)
+        if all(solution.color is None for solution in self.solutions):
+            primary.header["FORMATV"] = 1  # whose readers would drop colour terms in silence
         primary.header["INSTRUME"] = fits_io.header_text(self.instrument.name)
         primary.header["FIRSTORD"] = (int(self.instrument.orders[0]), "order of the first row")
         hdus = [

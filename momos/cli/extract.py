@@ -65,6 +65,9 @@ def extract(
     divide_flat: Annotated[
         bool, option("--divide-flat", None, "Divide the orders by the flat.", _STEPS)
     ] = False,
+    sky_lines: Annotated[
+        bool, option("--sky-lines", None, "Correct the wavelengths by airglow lines.", _STEPS)
+    ] = False,
     sky_fiber: Annotated[
         list[int] | None,
         option("--sky-fiber", "N", "Subtract this fiber from the others. Repeatable.", _STEPS),
@@ -131,7 +134,7 @@ def extract(
         raise MomosError("--series and --light-curve need the width of a bin. Add --time-bin.")
     units = given(wave_unit=wave_unit, flux_unit=flux_unit, flux_column=flux_column, medium=medium)
     steps = given(divide_flat=divide_flat, sky_fiber=sky_fiber, reference=reference, air=air)
-    steps |= given(extinction=extinction, barycentric=barycentric)
+    steps |= given(sky_lines=sky_lines, extinction=extinction, barycentric=barycentric)
     rule = given(resolving_power=resolving_power, snr=snr)
     of_standard = given(standard=standard, standard_fiber=standard_fiber, no_telluric=no_telluric)
     only_with("-o or --merged", output or merged, **steps, **rule)
@@ -165,6 +168,7 @@ def extract(
             request,
             Recipe(
                 divide_flat=divide_flat,
+                sky_lines=sky_lines,
                 sky_fibers=sky_fiber or [],
                 sky_scale=sky_scale or 1.0,
                 standard=standard,

@@ -34,6 +34,7 @@ from momos.storage.atomic import PathLike, atomic_output
 from momos.storage.formats import FORMAT_VERSIONS, check_format_version, remembers_files
 
 PRESETS = ("on-blaze", "off-blaze")
+_LEAST_CHIP = 8
 BUILT_IN_FILTER = "cold"
 _SECTIONS = ("grating", "spectrograph", "detector", "telescope", "faults")
 #: Only these may leave out their brackets in a setting: elsewhere a comma could be a decimal mark.
@@ -220,6 +221,11 @@ class Instrument(Section):
         if orders > MAX_ORDERS:
             raise MomosError(
                 f"spectrograph.orders spans {orders} orders; the limit is {MAX_ORDERS}."
+            )
+        if pixels % self.detector.chips or pixels < _LEAST_CHIP * self.detector.chips:
+            raise MomosError(
+                f"detector.chips must cut the {pixels} pixels into equal chips of {_LEAST_CHIP} "
+                f"or more, which {self.detector.chips} does not."
             )
         if fibers * orders * pixels > MAX_SAMPLES:
             raise MomosError(

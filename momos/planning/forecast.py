@@ -24,8 +24,9 @@ _IN_BAND = 0.5
 
 
 def edge_wavelengths(instrument: Instrument) -> np.ndarray:
-    """Return vacuum nm at the pixels' edges, shaped (order, pixel + 1)."""
-    return geometry.wavelengths(instrument, np.arange(instrument.detector.pixels + 1))
+    """Return vacuum nm where each pixel starts and the last ends, shaped (order, pixel + 1)."""
+    edges = geometry.layout(instrument).position(np.arange(instrument.detector.pixels + 1))
+    return geometry.wavelengths(instrument, edges)
 
 
 def sample_table(instrument: Instrument) -> QTable:
@@ -47,7 +48,7 @@ def order_table(instrument: Instrument, bleed_limit: float) -> QTable:
     """Return a row for each order."""
     edges, wavelength = edge_wavelengths(instrument), instrument.wavelength.to_value("nm")
     center = geometry.wavelengths(instrument, [instrument.detector.pixels / 2])[:, 0]
-    step = np.diff(np.log(edges)).mean(axis=1)
+    step = geometry.layout(instrument).gradient(np.log(wavelength)).mean(axis=1)
     line = np.hypot(1 / instrument.spectrograph.resolving_power, step * FWHM_PER_SIGMA / 12**0.5)
     detector, blaze = instrument.detector, instrument.blaze_efficiency
     worst_pixel = detector.resolving_power * (1 - detector.resolving_power_spread)
@@ -157,7 +158,7 @@ class Forecast:
     def merged(self, snr: np.ndarray) -> np.ndarray:
         """Return the S/N of each sample once the other orders at its wavelength are added."""
         wavelength = self.instrument.wavelength.to_value("nm")
-        width = np.diff(edge_wavelengths(self.instrument))
+        width = geometry.layout(self.instrument).gradient(wavelength)
         rows = zip(wavelength, snr**2 / width, strict=True)
         return np.sqrt(width * sum(np.interp(wavelength, *row, 0, 0) for row in rows))
 

@@ -99,6 +99,6 @@ def _uncertainty_panel(axes: Axes, solution: WavelengthSolution) -> None:
 
 
 def _velocity_axis(axes: Axes, solution: WavelengthSolution) -> None:
-    speed = c.to_value("km/s") * np.abs(np.diff(np.log(solution.order_times_wavelength))).mean()
+    speed = c.to_value("km/s") * np.median(np.abs(np.diff(np.log(solution.order_times_wavelength))))
     right = axes.secondary_yaxis("right", functions=(lambda x: x * speed, lambda v: v / speed))
     right.set_ylabel("km/s")

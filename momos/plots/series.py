@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm
 from matplotlib.figure import Figure
 
+from momos.instrument import geometry
 from momos.plots import style
 from momos.plots.spectra import ALL_FLAGGED
 from momos.plots.subjects import View
@@ -84,7 +85,7 @@ def _rate_image(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return photons/s/nm summed over the orders, (time, row), and each row's photons in all."""
     wavelength = series.wavelength[fiber].to_value("nm")
-    width = np.abs(np.gradient(wavelength, axis=1))
+    width = np.abs(geometry.layout(series.instrument).gradient(wavelength))
     rows = int(np.clip((ends[1] - ends[0]) / (2 * width.max()), 1, _MOST_ROWS))
     row = (
         ((wavelength - ends[0]) / (ends[1] - ends[0]) * rows).astype(int).clip(0, rows - 1)[usable]

@@ -14,7 +14,7 @@ import numpy as np
 
 from momos.errors import MomosError
 from momos.reduction.request import Request
-from momos.spectra import extinction, files, flux, sky
+from momos.spectra import extinction, files, flux, sky, sky_lines
 from momos.spectra.extinction import ExtinctionCurve
 from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.standards import Standard, Standards, load_reference, standard_fiber
@@ -23,12 +23,14 @@ from momos.storage.atomic import PathLike
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
-    """The steps to take on spectra, for `momos.extract`. Each is also a method of `Spectra`.
+    """The steps to take on spectra, for `momos.extract`. Most are methods of `Spectra` too.
 
     A recipe is checked against the exposure before any photon is read.
 
     Attributes
     ----------
+    sky_lines : bool
+        Whether to correct each fiber's wavelengths by the shift of its airglow lines.
     sky_fibers : sequence of int
         The fibers on blank sky, to subtract from the others and from the standard.
     sky_scale : float or sequence of float
@@ -53,6 +55,7 @@ class Recipe:
     >>> recipe = Recipe(sky_fibers=[0, 4], barycentric=True)
     """
 
+    sky_lines: bool = False
     sky_fibers: Sequence[int] = ()
     sky_scale: float | Sequence[float] = 1.0
     reference: object = None
@@ -141,6 +144,10 @@ class Recipe:
         return target
 
 
+def _follow_sky_lines(recipe: Recipe, extraction: Extraction) -> Extraction:
+    return sky_lines.correct_shift(extraction) if recipe.sky_lines else extraction
+
+
 def _subtract_sky(recipe: Recipe, extraction: Extraction) -> Extraction:
     if not recipe.sky_fibers:
         return extraction
@@ -174,6 +181,7 @@ def _to_air(recipe: Recipe, extraction: Extraction) -> Extraction:
 #: The steps in their order. Each returns the extraction as it is, unless the recipe asks for it.
 #: A standard's photon tables go through those before the flux too.
 STEPS: tuple[Callable[[Recipe, Extraction], Extraction], ...] = (
+    _follow_sky_lines,
     _subtract_sky,
     _calibrate_flux,
     _correct_extinction,

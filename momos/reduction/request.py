@@ -16,6 +16,7 @@ from momos.events.exposure import Exposure, open_exposure
 from momos.events.observation import ObservationInfo, observation_of
 from momos.events.streaming import iter_photons
 from momos.events.timing import select_windows
+from momos.instrument import geometry
 from momos.parallel.workers import Workers
 from momos.reduction.counts import SortedExposure, sort_exposure
 from momos.response.sorting import check_method
@@ -174,6 +175,8 @@ class Request:
 
 
 def _relative_flat(calibration: Calibration) -> Estimate:
-    flat = model_flat(calibration.flat_rate, calibration.flat_rate_error, calibration.quality == 0)
+    layout, usable = geometry.layout(calibration.instrument), calibration.quality == 0
+    slots = np.array([layout.slots(rows[0]) for rows in calibration.wavelength.value])
+    flat = model_flat(calibration.flat_rate, calibration.flat_rate_error, usable, slots)
     peak = np.nanmax(flat.value, initial=1e-100)
     return Estimate(flat.value / peak, flat.variance / peak**2)

@@ -45,6 +45,8 @@ class Extraction:
         The model of the flat, 1 at its brightest.
     start : float
         The Unix time from which times count.
+    sky_shift : ndarray, optional
+        Each fiber's shift by airglow and its error, in pixels; NaN where it was not corrected.
     sky : Estimate, optional
         The counts that are due to the sky.
     sensitivity : Estimate, optional
@@ -73,6 +75,7 @@ class Extraction:
     start: float = 0.0
     provenance: Provenance = field(default_factory=Provenance)
     steps: Mapping[str, str] = field(default_factory=dict)
+    sky_shift: np.ndarray | None = None
     sky: Estimate | None = None
     sensitivity: Estimate | None = None
     observation: ObservationInfo = field(default_factory=ObservationInfo)

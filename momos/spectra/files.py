@@ -151,6 +151,9 @@ def extraction_hdus(extraction: Extraction, kind: str) -> list:
     for name, (extension, unit, note) in _CORRECTIONS.items():
         if (correction := getattr(extraction, name)) is not None:
             hdus += _estimate_hdus(extension, correction, unit, note)
+    if extraction.sky_shift is not None:
+        note = "Each fiber's shift by airglow, taken out of WAVE, and its 1 sigma error."
+        hdus.append(image_hdu("SKY_SHIFT", extraction.sky_shift, "pixel", note))
     start, stop = np.reshape(extraction.bursts, (-1, 2)).astype(float).T
     bursts = table_hdu("BURSTS", START=(start, "s"), STOP=(stop, "s"))
     return [*hdus, bursts, *_origin_hdus(extraction)]
@@ -175,6 +178,7 @@ def extraction_from_hdus(hdus: fits.HDUList, path: PathLike) -> Extraction:
         **{name: hdus[0].header[keyword] for name, (keyword, _) in _SCALARS.items()},
         **{name: hdus[0].header.get(keyword) for name, keyword in _OPTIONAL.items()},
         observation=ObservationInfo.from_header(hdus[0].header),
+        sky_shift=native(hdus["SKY_SHIFT"].data) if "SKY_SHIFT" in hdus else None,
         **corrections,
     )
 
@@ -192,7 +196,7 @@ def _flux_hdus(extraction: Extraction) -> list:
     if extraction.medium == "air":
         air = extraction.shown(extraction.wavelength)
         hdus.append(image_hdu("WAVE_AIR", air, "nm", "WAVE_BARY, or else WAVE, in standard air."))
-    if extraction.steps.keys() - {"air", "barycentric"}:
+    if extraction.steps.keys() - {"air", "barycentric", "sky_lines"}:
         note = "COUNTS after the steps in the primary header."
         hdus += _estimate_hdus("FLUX", extraction.flux, extraction.unit, note)
         hdus.append(quality_hdu(extraction.flux_quality, "FLUX_DQ"))

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
+from momos.instrument import geometry
 from momos.quality import Quality
 from momos.spectra.extraction import Extraction, check_fiber
-from momos.spectra.resampling import ascending, bin_centers, overlaps, pixel_edges
+from momos.spectra.resampling import ascending, bin_centers, overlaps
 from momos.spectra.smoothing import Estimate, window_sum
 from momos.units import as_quantity
 
@@ -57,8 +58,11 @@ def merge(extraction: Extraction, fiber: int) -> Merged:
     rows = [divided.wavelength, *divided.flux, divided.flux_quality]
     wavelength, value, variance, quality = (row[fiber, :, rising] for row in rows)
     weight = _weights(divided, fiber)[:, rising]
+    layout = geometry.layout(divided.instrument)
+    value, variance, weight = (layout.with_gaps(part, 0) for part in (value, variance, weight))
+    quality = layout.with_gaps(quality, Quality.NO_DATA)
     flux, flags = combine(
-        pixel_edges(wavelength), Estimate(value, variance), weight, quality, edges
+        layout.edges(wavelength), Estimate(value, variance), weight, quality, edges
     )
     steps = {**divided.steps, "merge": "orders weighted by inverse variance"}
     return Merged(divided.shown(edges), *flux, flags, divided.unit, divided.medium, fiber, steps)
@@ -98,9 +102,10 @@ def merged_edges(extraction: Extraction, fiber: int) -> np.ndarray:
     """
     rising = ascending(extraction.wavelength[fiber])
     wavelength = extraction.wavelength[fiber, :, rising]
-    edges = pixel_edges(wavelength)
-    flat = extraction.flat.value[fiber, :, rising] / np.diff(edges)
-    leads = _leading(wavelength, flat)
+    layout = geometry.layout(extraction.instrument)
+    edges = layout.edges(wavelength)
+    flat = extraction.flat.value[fiber, :, rising] / layout.gradient(wavelength)
+    leads = layout.with_gaps(_leading(wavelength, flat), False)
     if not leads.any():
         return np.geomspace(edges.min(), edges.max(), edges.shape[1])
     low, high = edges[:, :-1][leads], edges[:, 1:][leads]
@@ -145,7 +150,7 @@ def _weights(divided: Extraction, fiber: int) -> np.ndarray:
     variance = np.where(usable, divided.net.variance[fiber], 0)
     near_response = np.array([window_sum(row, _NEIGHBOURS) for row in response])
     near_variance = np.array([window_sum(row, _NEIGHBOURS) for row in variance])
-    width = np.abs(np.diff(pixel_edges(divided.wavelength[fiber])))
+    width = np.abs(geometry.layout(divided.instrument).gradient(divided.wavelength[fiber]))
     return response * (near_response + response) / (near_variance + 1) / width
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from momos.instrument import Instrument
+from momos.instrument import Instrument, geometry
 from momos.spectra.smoothing import Estimate
 from momos.units import FWHM_PER_SIGMA
 
@@ -94,6 +94,17 @@ def interpolate(
     noise /= np.sum(weights**2, axis=1).clip(1e-12, 1)
     spread = np.where(present, (value[index] - result[:, np.newaxis]) ** 2, 0).max(axis=1)
     return Estimate(*np.where(miss < _MAX_MISS**2, [result, noise + miss * spread], np.nan))
+
+
+def interpolate_chips(
+    wanted: np.ndarray, wavelength: np.ndarray, samples: Estimate, sigma: float, design: Instrument
+) -> Estimate:
+    """Interpolate one order like `interpolate`, chip by chip. A gap between chips gives NaN."""
+    parts = [
+        interpolate(wanted, wavelength[on], Estimate(*(part[on] for part in samples)), sigma)
+        for on in geometry.layout(design).chips
+    ]
+    return Estimate(*np.fmax.reduce(parts))
 
 
 def _kriging_weights(

@@ -8,7 +8,7 @@ import numpy as np
 
 from momos.errors import MomosError, MomosWarning
 from momos.spectra.extraction import Extraction, check_fiber
-from momos.spectra.resampling import interpolate, line_sigma
+from momos.spectra.resampling import interpolate_chips, line_sigma
 from momos.spectra.smoothing import Estimate
 from momos.units import FWHM_PER_SIGMA
 
@@ -48,7 +48,8 @@ def _seen_from(
     """Interpolate one order of a sky fiber to the wavelengths of another fiber."""
     usable = divided.flux_quality[source] == 0
     samples = Estimate(*(np.where(usable, part[source], np.nan) for part in divided.flux))
-    return interpolate(divided.wavelength[target], divided.wavelength[source], samples, sigma)
+    wanted, known = divided.wavelength[target], divided.wavelength[source]
+    return interpolate_chips(wanted, known, samples, sigma, divided.instrument)
 
 
 def _mean(estimates: list[Estimate]) -> Estimate:

@@ -105,15 +105,22 @@ _PIXEL_SCALE = 24
 _OUTLIER_SIGMA = 4.5
 
 
-def model_flat(rate: np.ndarray, error: np.ndarray, usable: np.ndarray) -> Estimate:
+def model_flat(
+    rate: np.ndarray, error: np.ndarray, usable: np.ndarray, slots: np.ndarray | None = None
+) -> Estimate:
     """Model a sorted flat as a smooth curve in each order times a response for each pixel.
 
     All arrays are (fiber, order, pixel). The model runs on across unusable samples, and is NaN
-    where it is too faint to divide by.
+    where it is too faint to divide by. `slots` spaces the pixels of chips, shaped (fiber, pixel).
     """
     usable = usable & np.isfinite(rate) & np.isfinite(error)
     rate, variance = np.where(usable, rate, 0), np.where(usable, error, 0) ** 2
-    fibers = [_model_fiber(*arrays) for arrays in zip(rate, variance, usable, strict=True)]
+    fibers = []
+    for fiber, arrays in enumerate(zip(rate, variance, usable, strict=True)):
+        slot = np.arange(rate.shape[2]) if slots is None else slots[fiber]
+        spaced = np.zeros((3, rate.shape[1], slot[-1] + 1))
+        spaced[..., slot] = arrays
+        fibers.append(np.array(_model_fiber(spaced[0], spaced[1], spaced[2] > 0))[..., slot])
     return reliable(Estimate(*np.swapaxes(fibers, 0, 1)))
 
 

@@ -20,7 +20,7 @@ _Made = TypeVar("_Made")
 FORMAT_VERSIONS = {
     "instrument": 1,
     "photons": 1,
-    "calibration": 1,
+    "calibration": 2,
     "spectrum": 2,
     "series": 1,
 }
