@@ -181,7 +181,6 @@ class FiberSegment:
             steady=block.steady.sum(axis=1) * _MICROSECONDS,
             varying=block.varying.sum(axis=1) * _MICROSECONDS,
             curve=block.curve,
-            dead_time=self._dead_time / _MICROSECONDS,
             start=self.start,
             exptime=self.exptime,
         )

@@ -8,8 +8,8 @@ import numpy as np
 from momos.instrument.sections import Faults, Span
 from momos.simulation.light_curve import LightCurve
 
-#: Triggers a second at which the gain has fallen by ``faults.gain_droop``.
-_DROOP_RATE = 1000.0
+#: Arrivals a second at which the gain has fallen by ``faults.gain_droop``, and where it stops.
+DROOP_RATE, _LEAST_GAIN = 1000.0, 0.5
 #: A smaller share of an earlier pulse is lost in the rounding of a stored phase.
 _LEAST_REMNANT = 1e-8
 _MICROSECOND = 1e-6
@@ -29,7 +29,6 @@ class Readout:
     steady: np.ndarray
     varying: np.ndarray
     curve: np.ndarray | None
-    dead_time: float
     #: Of the file within the exposure.
     start: float
     exptime: float
@@ -60,7 +59,7 @@ class Readout:
             rate = self.steady[index]
             if self.curve is not None:
                 rate += self.varying[index] * np.interp(clock, self.curve[0], self.curve[1])
-            gain *= gain_at_rate(self.faults, rate, self.dead_time)
+            gain *= gain_at_rate(self.faults, rate)
         return gain
 
     def _within(self, spans: Sequence[Span], index: np.ndarray, time: np.ndarray) -> np.ndarray:
@@ -87,10 +86,9 @@ def ridden(rows: np.ndarray, decay_time: float) -> np.ndarray:
     return phase
 
 
-def gain_at_rate(faults: Faults, arrivals: np.ndarray, dead_time: float) -> np.ndarray:
+def gain_at_rate(faults: Faults, arrivals: np.ndarray) -> np.ndarray:
     """Return the factor on the gain of pixels with these arrivals a second."""
-    triggers = arrivals / (1 + arrivals * dead_time)
-    return (1 - faults.gain_droop) ** (triggers / _DROOP_RATE)
+    return np.maximum(1 - faults.gain_droop * arrivals / DROOP_RATE, _LEAST_GAIN)
 
 
 def mean_drift(faults: Faults, start: float, stop: float, exptime: float) -> float:

@@ -89,8 +89,7 @@ def make_truth(
     hot_share = 1 if faults.hot_switch_time is None else 0.5
     rate = np.sum(arrivals * [each.drawn for each in lines], axis=1) / (stop - start)
     rate += [array.dark_rate + hot_share * array.noise_rate for array in arrays]
-    dead_time = max(instrument.detector.dead_time, instrument.detector.pileup_time).to_value("s")
-    gain = readout.gain_at_rate(faults, rate, dead_time) * [array.gain_change for array in arrays]
+    gain = readout.gain_at_rate(faults, rate) * [array.gain_change for array in arrays]
     gain = gain[:, np.newaxis] * readout.mean_drift(faults, start, stop, exptime)
     return Truth(
         wave=np.array([each.wave for each in lines]),

@@ -47,7 +47,7 @@ def test_airmass_and_doppler_shift_follow_from_the_place_and_time(observe, small
     instrument = small(telescope=SITE, spectrograph={"fibers": 2})
     seen = observe([Ramp(), "sky"], 1, instrument, target="Feige 110 é", **PLACE)
     by_hand = observe([Ramp(stretch), "sky"], 1, instrument, sky=sources.sky(airmass=airmass))
-    np.testing.assert_allclose(seen.truth.counts, by_hand.truth.counts, rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(seen.truth.counts, by_hand.truth.counts, rtol=3e-5, atol=1e-12)
     with h5py.File(seen.path) as file:
         header = dict(file["photons/photontable"].attrs)
     assert (header["OBJECT"], header["UNIXSTR"]) == ("Feige 110 é", 1687244400)

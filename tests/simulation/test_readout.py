@@ -53,11 +53,8 @@ def test_the_gain_droops_with_the_rate_of_the_moment(observe, small):
     step = {"light_curve": ([0.5, 0.5] * u.s, [1, 4])}
     sound = observe("laser", **step)
     drooping = observe("laser", instrument=small(faults={"gain_droop": 0.02}), **step)
-    for late in (False, True):
-        chosen = (sound.time >= 5e5) == late
-        rate = chosen.sum() / 64 / 0.5
-        gain = np.median((drooping.phase / sound.phase)[chosen])
-        assert gain == pytest.approx(0.98 ** (rate / 1000), abs=4e-4)
+    expected = np.where(sound.time < 5e5, 0.98, 0.92)
+    np.testing.assert_allclose(drooping.phase / sound.phase, expected, rtol=1e-6)
 
 
 @given(st.lists(st.tuples(st.integers(1, 2), st.integers(0, 300), st.floats(-2, -1)), max_size=30))
