@@ -64,9 +64,9 @@ class CalibratedDetector:
         ends = np.array([_pixel_ends(row) for row in centers])
         sigma = 1 / (self.instrument.spectrograph.resolving_power * FWHM_PER_SIGMA)
         even_edges = np.linspace(ends.min(), ends.max(), centers.shape[1] + 1)
-        cells = optics._log_cell_edges(even_edges, sigma)
+        cells = optics.log_cell_edges(even_edges, sigma)
         rates = np.empty_like(centers)
-        for order, flux in enumerate(optics._blazed_flux(source, self.instrument, np.exp(cells))):
+        for order, flux in enumerate(optics.blazed_flux(source, self.instrument, np.exp(cells))):
             edges, index = np.unique(ends[order], return_inverse=True)
             between = blur_into_pixels(flux[:, np.newaxis].copy(), cells, edges, sigma)
             low, high = np.r_[0, np.cumsum(between)][index.reshape(2, -1)]

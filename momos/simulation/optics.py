@@ -69,7 +69,7 @@ def photon_rates(source: Source, instrument: Instrument, fiber: int = 0) -> np.n
     """
     chips = _log_chip_edges(instrument, fiber)
     _, cell_edges, sigma = log_grid(instrument, fiber)
-    flux = _blazed_flux(source, instrument, np.exp(cell_edges))
+    flux = blazed_flux(source, instrument, np.exp(cell_edges))
     # Orders that share their edges are blurred in one pass.
     groups = np.split(np.arange(len(flux)), len(flux) if instrument.faults.lateral_color else 1)
     rates = np.block(
@@ -90,7 +90,7 @@ def log_grid(instrument: Instrument, fiber: int = 0) -> tuple[np.ndarray, np.nda
     chips = _log_chip_edges(instrument, fiber)
     edges = np.hstack([*(chip[:, :-1] for chip in chips), chips[-1][:, -1:]])
     sigma = 1 / (instrument.spectrograph.resolving_power * FWHM_PER_SIGMA)
-    return edges[0], _log_cell_edges(edges, sigma), sigma
+    return edges[0], log_cell_edges(edges, sigma), sigma
 
 
 def _log_chip_edges(instrument: Instrument, fiber: int) -> list[np.ndarray]:
@@ -111,7 +111,8 @@ def _log_chip_edges(instrument: Instrument, fiber: int) -> list[np.ndarray]:
     return chips
 
 
-def _log_cell_edges(pixel_edges: np.ndarray, sigma: float) -> np.ndarray:
+def log_cell_edges(pixel_edges: np.ndarray, sigma: float) -> np.ndarray:
+    """Return the edges of cells that resolve these pixels and the line spread, with a margin."""
     width = max(np.diff(pixel_edges).mean() / _CELLS_PER_PIXEL, sigma / _CELLS_PER_SIGMA)
     margin = _MARGIN_SIGMAS * sigma + 2 * width
     # Whole multiples, so that a misaligned array samples the source at the same wavelengths.
@@ -119,7 +120,7 @@ def _log_cell_edges(pixel_edges: np.ndarray, sigma: float) -> np.ndarray:
     return np.arange(first, last + 2) * width
 
 
-def _blazed_flux(source: Source, instrument: Instrument, edges: np.ndarray) -> np.ndarray:
+def blazed_flux(source: Source, instrument: Instrument, edges: np.ndarray) -> np.ndarray:
     """Return the photons a second that leave the grating between edges of m λ, (order, cell)."""
     centers = (edges[:-1] + edges[1:]) / 2
     position = geometry.position_of(instrument, centers)
