@@ -4,6 +4,7 @@ import struct
 from datetime import UTC, datetime
 
 import h5py
+import hdf5plugin  # noqa: F401 - lets h5py read Blosc
 import numpy as np
 
 T0 = 1_545_131_240

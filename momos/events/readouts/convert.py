@@ -41,7 +41,7 @@ COUNTED = {
     "lost_packets": "packet(s) lost",
     "missing_seconds": "second(s) missing",
     "cut_words": "file(s) cut short",
-    "stray_packets": "packet(s) left out for an impossible time",
+    "strays": "packet(s) or word(s) left out for an impossible time",
     "repeated_packets": "packet(s) left out as repeats",
     "headless_words": "word(s) skipped for want of a header",
     "off_map": "photon(s) left out as off the beam map",
@@ -72,7 +72,7 @@ class Conversion:
     exptime, live_time : Quantity
         The span's length, and what is left of it without the time lost, as a mean over pixels.
     counts : mapping
-        The numbers of ``lost_packets``, ``missing_seconds``, ``cut_words``, ``stray_packets``,
+        The numbers of ``lost_packets``, ``missing_seconds``, ``cut_words``, ``strays``,
         ``repeated_packets``, ``headless_words`` and ``clock_wraps``, and of photons that are
         ``off_map``, ``flagged`` or ``positive``.
     """

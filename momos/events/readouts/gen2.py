@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Generator, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,7 @@ NEIGHBOURS = 2
 BOARD_CHANNELS = 1024
 #: Where this share of the other boards' pixels fired, a board with no photon at all was off.
 _WELL_LIT = 0.9
-_PROBE_WORDS = 8192
+_PROBE_WORDS, _PROBED_FILES = 8192, 3
 _BASELINES = 2**17
 
 #: The factors of a photon's phase and baseline, and a constant, which add up to a row's phase.
@@ -124,27 +125,25 @@ class Gen2Source(EventSource):
         return [second for second in self._files if first <= second <= last]
 
     def _clock_offset(self, start: int | None) -> int:
-        """Return the seconds from a file's name to its packets, in the file nearest the start."""
+        """Return the seconds from a file's name to its packets, in the files nearest the start."""
         wanted = min(self._files) if start is None else start // TICKS_PER_SECOND
-        for second in sorted(self._files, key=lambda second: abs(second - wanted)):
-            named = second * TICKS_PER_SECOND
-            times = Packets.find(np.fromfile(self._files[second], WORD, _PROBE_WORDS), named).time
-            usual = np.sort(times)[len(times) // 2 :][:1]
-            if np.count_nonzero(abs(times - usual) < wire.STRAY_TIME) > len(times) / 2:
-                offset = round((usual.item() - named) / TICKS_PER_SECOND)
-                if abs(offset) > NEIGHBOURS:
-                    warnings.warn(
-                        f"The packets in {self._files[second]} are dated {offset:+,} s from its "
-                        "name, so the boards' clocks or the computer's were wrong. The packets' "
-                        "times are used.",
-                        MomosWarning,
-                        stacklevel=5,
-                    )
-                return offset
-        raise MomosError(
-            f"{self._files[min(self._files)]} holds no packets of the Gen2 readout, nor does any "
-            "other file given. Check that they are raw files, and not empty."
-        )
+        nearest = sorted(self._files, key=lambda second: abs(second - wanted))
+        measured = (_offset_in(self._files[second], second) for second in nearest)
+        offsets = list(islice((each for each in measured if each is not None), _PROBED_FILES))
+        if not offsets:
+            raise MomosError(
+                f"{self._files[nearest[0]]} holds no packets of the Gen2 readout, nor does any "
+                "other file given. Check that they are raw files, and not empty."
+            )
+        offset = min(offsets, key=abs)
+        if abs(offset) > NEIGHBOURS:
+            warnings.warn(
+                f"The packets in {self._files[nearest[0]]} are dated {offset:+,} s from its name, "
+                "so the boards' clocks or the computer's were wrong. The packets' times are used.",
+                MomosWarning,
+                stacklevel=5,
+            )
+        return offset
 
     def _extent(self) -> Span:
         first, last = (self._edge(seconds) for seconds in (self._filled, self._filled[::-1]))
@@ -174,7 +173,7 @@ class Gen2Source(EventSource):
         )
         ledger.counts.update(
             headless_words=int(((headless != 0) & (headless != wire.FILLER)).sum()),
-            stray_packets=int(stray.sum()),
+            strays=int(stray.sum()),
             repeated_packets=int((again & ~stray).sum()),
         )
         return packets[~stray & ~again]
@@ -258,6 +257,16 @@ class Gen2Source(EventSource):
 
 def _size(path: Path) -> int:
     return path.stat().st_size
+
+
+def _offset_in(path: Path, second: int) -> int | None:
+    """Return the seconds from a file's name to its first packets, if most of those agree."""
+    named = second * TICKS_PER_SECOND
+    times = Packets.find(np.fromfile(path, WORD, _PROBE_WORDS), named).time
+    usual = np.sort(times)[len(times) // 2 :][:1]
+    if np.count_nonzero(abs(times - usual) < wire.STRAY_TIME) > len(times) / 2:
+        return round((usual.item() - named) / TICKS_PER_SECOND)
+    return None
 
 
 def _by_second(paths: Sequence[Path]) -> dict[int, Path]:

@@ -2,10 +2,11 @@
 
 import math
 import warnings
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,6 +45,7 @@ _DISORDER = 10_000
 #: A file's photons are dated from this long before its first one.
 _LEAD = 2**32
 _PROBE_WORDS, _STRIDE = 4096, 64
+_FEWEST_TO_JUDGE = 10
 _FIELDS = {"time", "phase", "id"}
 
 
@@ -54,7 +56,7 @@ class _File:
     Attributes
     ----------
     count : int
-        The whole words or records in the file, which are fewer than it says if it is `cut`.
+        The words or records up to the last photon. If `cut`, the file is shorter than it says.
     heard : Span
         From the first photon to the last.
     clock : int
@@ -83,11 +85,15 @@ class _File:
         channel = stored["id"].astype(np.uint64).clip(0, CHANNEL_CODES - 1)
         return stored["time"].astype(np.uint64) << 28 | channel << 16 | stored["phase"].astype("u2")
 
-    def clocks(self, size: int, step: int = 1) -> Iterator[np.ndarray]:
-        """Yield the clock at each photon, in blocks from the start, or the end if `step` is -1."""
-        for first in range(0, self.count, size)[::step]:
-            if (words := self.words(first, size)).any():
-                yield (words[words != 0] >> 28).view(np.int64)
+    def clocks(self, first: int, count: int) -> np.ndarray:
+        """Return the clock at some photons, but for damaged ones far from both neighbours."""
+        words = self.words(first, count)
+        clocks = (words[words != 0] >> 28).view(np.int64)
+        if len(clocks) < _FEWEST_TO_JUDGE:
+            return clocks
+        steps = abs((np.diff(clocks) + TURN // 2) % TURN - TURN // 2)
+        near = steps <= max(TICKS_PER_SECOND, SILENT_INTERVALS * np.quantile(steps, 0.25))
+        return clocks[np.append(near, False) | np.append(False, near)]
 
     def moved(self, shift: int) -> "_File":
         """Return the file with its times later by `shift`."""
@@ -97,6 +103,14 @@ class _File:
         """Return the file moved by whole turns of the clock, to be as near to a time as can be."""
         middle = self.heard.start + self.heard.length // 2
         return self.moved(round((time - middle) / TURN) * TURN)
+
+
+class _Stretches(NamedTuple):
+    """The (n, 2) times in which words came steadily, and the ends of those that zeros follow."""
+
+    times: np.ndarray
+    padded: np.ndarray
+    strays: int
 
 
 class Gen3Source(EventSource):
@@ -149,11 +163,12 @@ class Gen3Source(EventSource):
             if file.heard.overlaps(span)
             for first in range(0, file.count, BLOCK_WORDS)
         ]
-        heard: dict[Path, list[np.ndarray]] = {file.path: [] for _, file, _ in tasks}
+        heard: dict[Path, list[_Stretches]] = {file.path: [] for _, file, _ in tasks}
         results = workers.map_threads(partial(self._unpack, span), tasks)
         for done, (rows, others, stretches) in enumerate(results):
             workers.report("Unpacking photons", done + 1, len(tasks))
             ledger.note_unpacked(*others)
+            ledger.counts.update(strays=stretches.strays)
             heard[tasks[done][1].path].append(stretches)
             yield rows
         lost = [
@@ -169,7 +184,7 @@ class Gen3Source(EventSource):
 
     def _unpack(
         self, span: Span, task: tuple[int, _File, int]
-    ) -> tuple[np.ndarray, list[int], np.ndarray]:
+    ) -> tuple[np.ndarray, list[int], _Stretches]:
         board, file, first = task
         words = file.words(first, BLOCK_WORDS)
         clock, time = file.clock - _LEAD, file.heard.start - _LEAD
@@ -178,7 +193,7 @@ class Gen3Source(EventSource):
             words, clock, time - span.start, places, self._resids, span.length, DEGREES_PER_PHASE,
             as_words(rows),
         )  # fmt: skip
-        return rows[:kept], others, time + _stretches(words, clock)
+        return rows[:kept], others, _stretches(words, file)
 
 
 def _open(path: Path) -> _File | None:
@@ -204,17 +219,30 @@ def _open(path: Path) -> _File | None:
             "words, or of records with the whole numbers time, phase and id."
         )
     count = min(math.prod(shape), (size - offset) // dtype.itemsize)
-    file = _File(path, dtype, offset, count, count < math.prod(shape))
-    head, tail = (next(file.clocks(_PROBE_WORDS, step), None) for step in (1, -1))
-    if head is None or tail is None:
+    return _timed(_File(path, dtype, offset, count, count < math.prod(shape)))
+
+
+def _timed(file: _File) -> _File | None:
+    """Find a file's first and last photons, and leave off the zeros after the last."""
+    for first in range(0, file.count, BLOCK_WORDS)[::-1]:
+        used = np.flatnonzero(file.words(first, BLOCK_WORDS))
+        if used.size:
+            file = replace(file, count=first + int(used[-1]) + 1)
+            break
+    else:
         return None
+    blocks = (file.clocks(first, _PROBE_WORDS) for first in range(0, file.count, _PROBE_WORDS))
+    head = next(filter(len, blocks))
+    tail = file.clocks(max(0, file.count - _PROBE_WORDS), _PROBE_WORDS)
     origin = int(head[0]) - _LEAD
-    ends = (np.concatenate([head, tail[tail.size * (count <= _PROBE_WORDS) :]]) - origin) % TURN
-    if np.diff(ends).min(initial=0) < -_DISORDER:
+    ends = [(head - origin) % TURN, (tail - origin) % TURN]
+    if min(np.diff(times).min(initial=0) for times in ends) < -_DISORDER:
         # Someone has sorted the photons otherwise, so the first and the last may be anywhere.
-        times = ((clocks - origin) % TURN for clocks in file.clocks(BLOCK_WORDS))
-        ends = np.array([(each.min(), each.max()) for each in times])
-    heard = Span(origin + int(ends.min()), origin + int(ends.max()) + 1)
+        blocks = (file.clocks(first, BLOCK_WORDS) for first in range(0, file.count, BLOCK_WORDS))
+        times = ((clocks - origin) % TURN for clocks in blocks if len(clocks))
+        ends = [np.array([each.min(), each.max()]) for each in times]
+    found = np.concatenate(ends)
+    heard = Span(origin + int(found.min()), origin + int(found.max()) + 1)
     return replace(file, heard=heard, clock=heard.start % TURN)
 
 
@@ -308,29 +336,26 @@ def _channel_places(beam_map: BeamMap) -> tuple[np.ndarray, np.ndarray]:
     return channels, resids
 
 
-def _stretches(words: np.ndarray, clock: int) -> np.ndarray:
-    """Return the (n, 2) times after `clock` in which some words come with no long silence."""
-
+def _stretches(words: np.ndarray, file: _File) -> _Stretches:
     def times(some: np.ndarray) -> np.ndarray:
-        return ((some >> 28).view(np.int64) - clock) % TURN
+        since = ((some >> 28).view(np.int64) - file.clock + _LEAD) % TURN
+        return file.heard.start - _LEAD + since
 
-    sample = np.append(words[::_STRIDE], words[-1:])
-    found = times(sample)
-    if not sample.all() or abs(np.diff(found)).max(initial=0) > _DISORDER:
-        found = np.sort(times(words[words != 0]))
-    breaks = np.flatnonzero(np.diff(found) > LONG_SILENCE)
-    return np.column_stack(
-        [np.append(found[:1], found[breaks + 1]), np.append(found[breaks], found[-1:]) + 1]
-    )
+    # Nearly always, a few of the words show that there is nothing to find.
+    found, padded, strays = times(np.append(words[::_STRIDE], words[-1:])), np.empty(0, np.int64), 0
+    if not words.all() or abs(np.diff(found)).max(initial=0) > _DISORDER:
+        found, zero = times(words), words == 0
+        stray = ~zero & ((found < file.heard.start) | (found >= file.heard.stop))
+        found, zero, strays = found[~stray], zero[~stray], int(stray.sum())
+        found, padded = np.sort(found[~zero]), found[:-1][~zero[:-1] & zero[1:]] + 1
+    breaks = np.flatnonzero((np.diff(found) > LONG_SILENCE) | np.isin(found[:-1] + 1, padded))
+    starts, stops = np.append(found[:1], found[breaks + 1]), np.append(found[breaks], found[-1:])
+    return _Stretches(np.column_stack([starts, stops + 1]), padded, strays)
 
 
-def _lost(files: list[_File], heard: dict[Path, list[np.ndarray]], span: Span) -> np.ndarray:
+def _lost(files: list[_File], heard: dict[Path, list[_Stretches]], span: Span) -> np.ndarray:
     """Return the silences of one board that are too long for chance."""
-    within = [
-        covered(heard.get(file.path, []), [1] * len(heard.get(file.path, [])), 1) for file in files
-    ]
-    pauses = [np.column_stack([each[:-1, 1], each[1:, 0]]) for each in within]
-    silences = np.vstack([each[np.diff(each)[:, 0] > LONG_SILENCE] for each in pauses])
+    silences = np.vstack([_silences(heard.get(file.path, [])) for file in files])
     busy = sum(file.heard.length for file in files) - np.diff(silences).sum()
     steps = sum(file.count - 1 for file in files)
     interval = max(busy / steps if steps else TICKS_PER_SECOND, 1)
@@ -338,6 +363,14 @@ def _lost(files: list[_File], heard: dict[Path, list[np.ndarray]], span: Span) -
     silences = np.vstack([silences, edges[1:-1].reshape(-1, 2)])
     long = silences[np.diff(silences)[:, 0] > SILENT_INTERVALS * interval]
     return np.vstack([long, silent_ends(Span(edges[0], edges[-1]), interval, span)])
+
+
+def _silences(parts: list[_Stretches]) -> np.ndarray:
+    """Return the pauses in a file that are long, or that follow the zeros at a buffer's end."""
+    steady = covered([part.times for part in parts], [1] * len(parts), 1)
+    pauses = np.column_stack([steady[:-1, 1], steady[1:, 0]])
+    padded = np.isin(pauses[:, 0], [time for part in parts for time in part.padded])
+    return pauses[padded | (np.diff(pauses)[:, 0] > LONG_SILENCE)]
 
 
 def _wraps(file: _File, span: Span) -> int:

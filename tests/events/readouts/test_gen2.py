@@ -183,7 +183,7 @@ def test_a_cut_word_a_headless_start_and_a_damaged_header(convert, tmp_path):
     with pytest.warns(MomosWarning, match=r"1 file\(s\) cut short"):
         result = convert()
     counted = {name: count for name, count in result.counts.items() if count}
-    assert counted == {"cut_words": 1, "headless_words": 2, "stray_packets": 1, "lost_packets": 1}
+    assert counted == {"cut_words": 1, "headless_words": 2, "strays": 1, "lost_packets": 1}
     assert result.photons == len(DRAWN) - 1 - (len(words) - 1)
     assert 3.995 < result.live_time.value < 4
 

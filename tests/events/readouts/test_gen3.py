@@ -143,3 +143,20 @@ def test_wrapped_phases_are_reported(convert):
 def test_other_arrays_are_refused(convert, array, cause):
     with pytest.raises(MomosError, match=cause):
         convert(array)
+
+
+def test_damaged_times_do_not_stretch_the_span(convert):
+    words = WORDS.copy()
+    damaged = [0, 100, 101, 9000, len(words) - 1]
+    words[damaged] = np.random.default_rng(0).integers(0, 2**64, 5, np.uint64)
+    with pytest.warns(MomosWarning, match="impossible time"):
+        result = convert(words)
+    assert_holds(result, np.delete(DRAWN, damaged))
+    assert result.live_time == 3 * u.s
+
+
+def test_the_wait_between_two_buffers_in_one_file_is_lost_time(convert):
+    first, second = gen3_words(between(DRAWN, T0, T0 + 1)), gen3_words(DRAWN[-11_000:])
+    with pytest.warns(MomosWarning, match="left out of the live time"):
+        result = convert(np.concatenate([first, np.zeros(7, "u8"), second, np.zeros(10**6, "u8")]))
+    np.testing.assert_allclose(read(result)[2], [[-1, 1e6, 3e6 - 11e6 / 6]], rtol=0.02)
