@@ -19,8 +19,8 @@ from momos.readers.beam_maps import NO_RESONATOR, BeamMap
 
 #: By chance, a silence of this many mean intervals has odds of 1e-13.
 SILENT_INTERVALS = 30
-#: Words read at once: enough to hide Python's part, and few enough to stay in the cache.
-BLOCK_WORDS = 2**18
+#: Words read at once: enough to hide Python's part, and few enough to keep memory small.
+BLOCK_WORDS = 2**19
 #: In the kernels' tables of places, one that has no pixel, and one whose pixel is flagged.
 OFF_MAP, FLAGGED = -1, -2
 
