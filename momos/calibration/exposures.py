@@ -1,7 +1,9 @@
 """An exposure's histograms, and their sorting by a calibration's MSF."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ import numpy as np
 from momos.errors import MomosWarning
 from momos.events.exposure import Exposure
 from momos.events.grid import HeightGrid
+from momos.events.heights import UNCORRECTED, HeightCorrection
 from momos.events.histograms import Histograms, histogram
 from momos.events.pixels import pixel_map
 from momos.instrument import Instrument
@@ -21,12 +24,23 @@ from momos.response.spread_function import SpreadFunction
 
 @dataclass(frozen=True)
 class BinnedExposure:
-    """An exposure with its histograms, its instrument, and its beam-map flags (fiber, pixel)."""
+    """An exposure with its histograms, its instrument, and its beam-map flags (fiber, pixel).
+
+    `count` makes the histograms again, given a ``correction`` other than the one that they have.
+    """
 
     exposure: Exposure
     histograms: Histograms
     instrument: Instrument
     flagged: np.ndarray
+    correction: HeightCorrection
+    count: Callable[..., Histograms]
+
+    def recount(self, correction: HeightCorrection) -> "BinnedExposure":
+        """Read the photons again with another correction, and repeat no warning."""
+        with warnings.catch_warnings(action="ignore", category=MomosWarning):
+            histograms = self.count(correction=correction)
+        return replace(self, histograms=histograms, correction=correction)
 
     @property
     def clock(self) -> Clock:
@@ -56,9 +70,9 @@ def count_exposure(
 ) -> BinnedExposure:
     """Histogram an exposure, with the options of `momos.events.histograms.histogram`."""
     flagged = pixel_map(exposure, instrument, resids).flagged
-    counted = BinnedExposure(
-        exposure, histogram(exposure, resids, grid, **options), instrument, flagged
-    )
+    count = partial(histogram, exposure, resids, grid, **options)
+    correction = options.get("correction", UNCORRECTED)
+    counted = BinnedExposure(exposure, count(), instrument, flagged, correction, count)
     loss = counted.clock.correction(np.quantile(counted.histograms.total, 0.999)) - 1
     if exposure.dead_time is None and loss > 0.005:
         warnings.warn(

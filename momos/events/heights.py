@@ -39,7 +39,7 @@ class GainTrack:
     """Each pixel's gain at each time of an exposure, over its gain in the calibration.
 
     The gain is ``own * common(t) * (1 + response * surge(t))``. Curves are straight between their
-    `times` and level beyond them. `momos.response.gain_tracking` fits a track to the photons; one
+    `times` and level beyond them. `momos.calibration.tracking` fits a track to the photons; one
     made in any other way, as from a thermometer, is used alike. A steady detector has none.
 
     Attributes

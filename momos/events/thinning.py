@@ -13,8 +13,8 @@ import numpy as np
 
 from momos.events.timing import Window
 
-#: So many photons fix the array's gain to a few parts in ten thousand at each of a hundred times.
-SAMPLE_ROWS = 2**20
+#: So many photons fix the array's gain to a part in two thousand at each of a hundred times.
+SAMPLE_ROWS = 2**19
 
 
 class PhotonSample(NamedTuple):

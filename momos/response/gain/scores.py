@@ -1,0 +1,192 @@
+"""What each photon says about its pixel's gain, whatever the light.
+
+A photon's *score* is the slope of its log likelihood with log gain, less the part that a change in
+any order's brightness, or in a smooth background, could also give. So at the right gain the mean
+score is zero for every spectrum, and a change of colour is never taken for a change of gain. The
+mix of orders that is assumed sets only the precision.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from momos.parallel.workers import Workers
+from momos.response import model
+from momos.response.spread_function import SpreadFunction
+
+#: Heights more than this many σ under the lowest peak are mostly noise, and are not used.
+_SIGMAS_BELOW = 4.0
+#: Each smooth background is assumed to hold at least this share, which bounds a stray's score.
+_LEAST_BACKGROUND = 0.005
+#: A mix taken from a pixel's own photons biases its score by one over their number. With fewer
+#: than this, it is taken from the neighbours alone.
+_PHOTONS_FOR_OWN_MIX = 300
+#: A neighbour counts for at most this many photons, so that a hot one does not set the mix.
+_MOST_FROM_NEIGHBOR = 100
+_MIX_ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class Scores:
+    """An exposure's scores at trial gains. All but `table` are shaped (fiber, pixel).
+
+    Attributes
+    ----------
+    table : ndarray
+        A photon's score, (fiber, pixel, bin).
+    step : ndarray
+        The change in log gain that each pixel's photons ask for.
+    variance, seen_variance : ndarray
+        Of `step`: expected from the number of photons, and summed from their own scores. The
+        first is infinite in a pixel that says nothing.
+    flat_variance : ndarray
+        What the flat's photon noise adds to both.
+    """
+
+    table: np.ndarray
+    step: np.ndarray
+    variance: np.ndarray
+    seen_variance: np.ndarray
+    flat_variance: np.ndarray
+
+
+def with_gains(
+    msf: SpreadFunction, log_gain: np.ndarray, variance: np.ndarray | None = None
+) -> SpreadFunction:
+    """Return the MSF of pixels whose gains have moved, and are known less well by `variance`."""
+    shape, window, covariance = msf.shape.copy(), msf.window.copy(), msf.covariance
+    shape[..., model.GAIN] += log_gain
+    # The window's top follows the highest peak. Its bottom is the trigger's threshold, and stays.
+    top = np.round(window[..., 1] * np.exp(log_gain))
+    window[..., 1] = top.clip(window[..., 0], msf.grid.bins)
+    if variance is not None:
+        covariance = covariance.copy()
+        covariance[..., model.GAIN, model.GAIN] += variance
+    return replace(msf, shape=shape, window=window, covariance=covariance)
+
+
+def peak_bins(msf: SpreadFunction) -> np.ndarray:
+    """Return the bins [first, last) that hold each pixel's peaks, (fiber, pixel, 2)."""
+    lowest = (abs(msf.center[:, 0]) - _SIGMAS_BELOW * abs(msf.sigma[:, 0])) / msf.grid.step
+    first = np.fmax(np.floor(lowest), msf.window[..., 0])
+    return np.stack([first, msf.window[..., 1]], axis=-1).astype(np.intc)
+
+
+def measure(
+    msf: SpreadFunction, counts: np.ndarray, usable: np.ndarray, workers: Workers
+) -> Scores:
+    """Score histograms (fiber, pixel, bin) against an MSF, in the `usable` pixels."""
+    spans = peak_bins(msf) * usable[..., np.newaxis]
+    table = np.zeros(counts.shape, np.float32)
+    sums = np.zeros((4, *usable.shape))
+
+    def score_part(part: tuple[int, slice]) -> None:
+        span = spans[part]
+        lit = span[:, 1] > span[:, 0]
+        if not lit.any():
+            return
+        bins = slice(span[lit, 0].min(), span[lit, 1].max())
+        used = model.inside(span, msf.grid.bins)[:, bins]
+        shares = msf.profiles(*part)[..., bins].astype(np.float32) * used[:, np.newaxis]
+        own, flat = (each[part][:, bins].astype(np.float32) * used for each in (counts, msf.flat))
+        components = np.concatenate([shares, smooth_components(used)], axis=1)
+        mix = _assumed_mix(fit_mix(components, own, _MIX_ROUNDS))
+        orders = shares.shape[1]
+        mix[:, orders:] += _LEAST_BACKGROUND
+        peaks = _weigh(mix[:, :orders], shares)
+        scores = score_table(components, mix, stretch_slope(peaks, used, bins.start))
+        table[part][:, bins] = scores
+        spread = mix * _project(components, scores**2)
+        in_flat = fit_mix(shares, flat, 2) + 1
+        photons = own.sum(axis=1)
+        sums[(slice(None), *part)] = (
+            np.sum(own * scores, axis=1),
+            photons * spread.sum(axis=1),
+            np.sum(own * scores**2, axis=1),
+            photons**2 * np.sum((mix * spread)[:, :orders] / in_flat, axis=1),
+        )
+
+    list(workers.map_threads(score_part, msf.parts()))
+    total, information, seen, from_flat = sums
+    speaks = information > 0
+    inverse = speaks / np.where(speaks, information, 1)
+    variance = np.where(speaks, inverse, np.inf)
+    return Scores(table, total * inverse, variance, seen * inverse**2, from_flat * inverse**2)
+
+
+def score_table(components: np.ndarray, mix: np.ndarray, slope: np.ndarray) -> np.ndarray:
+    """Return the scores, (pixel, bin), whose mean is zero over each of the components.
+
+    Parameters
+    ----------
+    components : ndarray
+        The histograms of which the light is made, (pixel, component, bin).
+    mix : ndarray
+        How much of each is assumed, (pixel, component).
+    slope : ndarray
+        The change in their sum with log gain, (pixel, bin).
+    """
+    inverse = 1 / (_weigh(mix, components) + 1e-12)
+    weighted = components * inverse[:, np.newaxis]
+    overlap = (weighted @ components.transpose(0, 2, 1)).astype(float)
+    # An order that is off the bins in use has no overlap with anything, itself included.
+    own = np.arange(mix.shape[1])
+    overlap[:, own, own] += 1e-6 * overlap[:, own, own] + 1e-9
+    mimic = np.linalg.solve(overlap, _project(weighted, slope)[..., np.newaxis])[..., 0]
+    return (slope - _weigh(mimic.astype(np.float32), components)) * inverse
+
+
+def stretch_slope(histograms: np.ndarray, used: np.ndarray, first: int = 0) -> np.ndarray:
+    """Return the change with log gain of smooth histograms (pixel, bin) that start at bin `first`.
+
+    The ends of the bins in use are no feature of the light, so the slope beside them is zero.
+    """
+    padded, inside = (np.pad(each, ((0, 0), (2, 2))) for each in (histograms, used))
+    at_edges = (7 * (padded[:, 1:-2] + padded[:, 2:-1]) - padded[:, :-3] - padded[:, 3:]) / 12
+    flow = at_edges * (first + np.arange(at_edges.shape[1], dtype=np.float32))
+    return -np.diff(flow) * (inside[:, :-4] & inside[:, 4:])
+
+
+def smooth_components(used: np.ndarray) -> np.ndarray:
+    """Return three curves, each summing to one, of which any parabola over the `used` bins is made."""
+    count = np.maximum(used.sum(axis=1, keepdims=True, dtype=np.float32), 1)
+    x = (np.cumsum(used, axis=1, dtype=np.float32) - 0.5) / count
+    curves = np.stack([(1 - x) ** 2, 2 * x * (1 - x), x**2], axis=1)
+    return curves * (3 * used / count).astype(np.float32)[:, np.newaxis]
+
+
+def fit_mix(components: np.ndarray, counts: np.ndarray, rounds: int) -> np.ndarray:
+    """Share out counts (..., bin) among components (..., component, bin), by rounds of EM."""
+    photons = np.ones(components.shape[:-1], np.float32)
+    for _ in range(rounds):
+        photons *= _project(components, counts / (_weigh(photons, components) + 1e-12))
+    return photons
+
+
+def _assumed_mix(photons: np.ndarray) -> np.ndarray:
+    """Return each pixel's shares, (pixel, component), from photons that its score will not use."""
+    total = photons.sum(axis=1, keepdims=True)
+    votes = photons * (_MOST_FROM_NEIGHBOR / np.maximum(total, _MOST_FROM_NEIGHBOR))
+    padded = np.pad(votes, ((1, 1), (0, 0)))
+    others = votes.sum(axis=0) - votes + 1
+    # Beside neighbours that saw nothing, the whole run of pixels speaks as two photons.
+    mix = padded[:-2] + padded[2:] + 2 * others / others.sum(axis=1, keepdims=True)
+    mix += photons * (total > _PHOTONS_FOR_OWN_MIX)
+    return mix / mix.sum(axis=1, keepdims=True)
+
+
+def _weigh(amounts: np.ndarray, components: np.ndarray) -> np.ndarray:
+    return (amounts[..., np.newaxis, :] @ components)[..., 0, :]
+
+
+def _project(components: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return (components @ values[..., np.newaxis])[..., 0]
+
+
+def look_up(table: np.ndarray, pixel: np.ndarray, position: np.ndarray) -> np.ndarray:
+    """Interpolate a table (..., bin) at flat pixel indices and at heights measured in bins."""
+    bins = table.shape[-1]
+    place = np.clip(position - 0.5, 0, bins - 1.001).astype(np.float32)
+    below = place.astype(np.intp)
+    low, high = (table.ravel()[pixel * bins + below + step] for step in (0, 1))
+    return low + (high - low) * (place - below)
