@@ -52,14 +52,15 @@ SIGNATURES = {
     "design": "instrument='on-blaze', *, source=None, exptime=20. s, sky=None, sky_fibers=None, "
     "bleed_limit=0.01, snr=10, band='V'",
     "extract": "targets, calibration, *, method='likelihood', time_range=None, "
-    "reject_bursts=True, recipe=None, output=None, overwrite=False, threads=None, "
+    "reject_bursts=True, track_gain=True, recipe=None, output=None, overwrite=False, threads=None, "
     "scheduler=None, progress=None",
     "extract_series": "targets, calibration, *, time_bin, method='likelihood', time_range=None, "
-    "reject_bursts=True, output=None, overwrite=False, threads=None, "
+    "reject_bursts=True, track_gain=True, output=None, overwrite=False, threads=None, "
     "scheduler=None, progress=None",
     "light_curve": "targets, calibration, *, time_bin, band=None, fiber=0, time_range=None, "
-    "reject_bursts=True, threads=None, progress=None",
-    "photon_list": "targets, calibration, *, time_range=None, reject_bursts=True, threads=None, "
+    "reject_bursts=True, track_gain=True, threads=None, progress=None",
+    "photon_list": "targets, calibration, *, time_range=None, reject_bursts=True, "
+    "track_gain=True, threads=None, "
     "progress=None",
     "pixel_response": "counts, instrument, pixels, *, fiber=0, energy=None",
     "read_truth": "tables",

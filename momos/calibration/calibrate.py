@@ -1,6 +1,7 @@
 """From a flat and a lamp to a calibration."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -17,17 +18,21 @@ from momos.calibration.fibers import (
     calibrate_fiber,
 )
 from momos.calibration.flat.fit import FlatHistograms, choose_grid
+from momos.calibration.flat_heights import learn_riding, steady_flat
 from momos.calibration.misplaced import flag_misplaced
 from momos.calibration.moved_flat import follow_spectrum
+from momos.calibration.tracking import learn_sag
 from momos.calibration.wavelength.solve import check_options
 from momos.errors import MomosError, MomosWarning
 from momos.events.exposure import Exposure, open_exposure
 from momos.events.grid import HeightGrid
+from momos.events.heights import HeightCorrection
 from momos.events.pixels import pixel_map
 from momos.events.streaming import sample_heights
 from momos.instrument import Instrument, InstrumentLike
 from momos.parallel.workers import Progress, Workers
 from momos.quality import Quality
+from momos.response.gain.records import RateEffects
 from momos.response.spread_function import SpreadFunction, join_fibers
 from momos.sources.atlas import load_atlas
 from momos.storage.atomic import PathLike, check_output
@@ -148,8 +153,12 @@ def calibrate(
     }
     provenance = _provenance(files, fitter, options, old)
 
+    effects = old.rate_effects if old else RateEffects()
+    if kept_msf is None:
+        effects = replace(effects, riding=learn_riding(exposures["flat"], pixels.resids, grid))
+    counting = {"correction": HeightCorrection(effects.riding), "workers": workers}
     counted = {
-        role: count_exposure(exposure, design, pixels.resids, grid, workers=workers)
+        role: count_exposure(exposure, design, pixels.resids, grid, **counting)
         for role, exposure in exposures.items()
     }
     flat_step = (
@@ -160,11 +169,15 @@ def calibrate(
     lamp_step = (
         ReusedLamp(old)
         if old is not None and lamp is None
-        else NewLamp(counted["lamp"], lines, degree, limit, solver, workers)
+        else NewLamp(counted["lamp"], lines, degree, limit, solver, workers, effects.sag)
     )
     calibration = _calibrate_fibers(
         design, flat_step, lamp_step, pixels.resids, provenance, workers
     )
+    if lamp is not None:
+        sag = learn_sag(counted["lamp"], calibration, workers, effects.sag)
+        effects = replace(effects, sag=sag)
+    calibration = replace(calibration, rate_effects=effects)
     if kept_msf is not None:
         calibration = follow_spectrum(calibration, kept_msf)
     calibration = flag_misplaced(calibration)
@@ -192,7 +205,7 @@ def _new_flat(
     fitter: str,
     workers: Workers,
 ) -> NewFlat:
-    flat = counted["flat"]
+    flat = steady_flat(counted["flat"])
     counts, total = flat.histograms.counts, flat.histograms.total
     in_lamp = counted["lamp"].histograms.total if "lamp" in counted else None
     checks.check_flat_is_continuum(total, in_lamp, flat.exposure.name)

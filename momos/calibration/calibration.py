@@ -14,6 +14,7 @@ from momos.calibration.wavelength.solution import (
 from momos.errors import MomosError
 from momos.instrument.instrument import Instrument, parse_toml
 from momos.quality import Quality, quality_hdu
+from momos.response.gain.records import RateEffects
 from momos.response.spread_function import SpreadFunction, msf_from_hdus, msf_to_hdus
 from momos.storage import fits as fits_io
 from momos.storage.atomic import PathLike
@@ -55,6 +56,7 @@ class Calibration:
     lamp_counts: np.ndarray
     notes: tuple[str, ...]
     provenance: Provenance
+    rate_effects: RateEffects = RateEffects()
 
     def __repr__(self) -> str:
         fibers, orders, pixels = self.instrument.shape
@@ -110,6 +112,7 @@ class Calibration:
                 solutions=tuple(solutions_from_hdus(hdus)),
                 notes=tuple(fits_io.hdu_text(hdus["NOTES"]).splitlines()),
                 provenance=fits_io.read_provenance(hdus),
+                rate_effects=RateEffects.from_hdus(hdus),
                 **arrays,
             )
             # A user may have flagged more samples in the file.
@@ -138,6 +141,7 @@ class Calibration:
             ),
             quality_hdu(self.quality),
             *msf_to_hdus(self.msf),
+            *self.rate_effects.hdus(),
             *solutions_to_hdus(self.solutions),
             *(fits_io.image_hdu(ext, getattr(self, name), *rest) for name, ext, *rest in _ARRAYS),
             fits_io.text_hdu("NOTES", "\n".join(self.notes)),

@@ -9,6 +9,7 @@ from momos.calibration.calibration import Calibration
 from momos.calibration.checks import check_same_detector
 from momos.calibration.exposures import BinnedExposure
 from momos.calibration.flat.fit import FlatHistograms, fit_fiber, unfitted_fiber
+from momos.calibration.tracking import follow_gain
 from momos.calibration.wavelength.solution import LINE_DTYPE, WavelengthSolution
 from momos.calibration.wavelength.solve import solve_wavelengths
 from momos.errors import CalibrationError
@@ -87,13 +88,23 @@ class NewLamp:
     residual_limit: float | None
     solver: str
     workers: Workers
+    sag: float
 
     def solve(self, fiber: int, response: FiberResponse) -> FiberWavelengths:
         """Sort the lamp with this response, and solve."""
         fibers = slice(fiber, fiber + 1)
-        lamp = self.counted.sort(response.msf, self.workers, fibers=fibers)
+        tracked = follow_gain(
+            self.counted,
+            response.msf,
+            response.rate[np.newaxis],
+            self.workers,
+            sag=self.sag,
+            fibers=fibers,
+        )
+        lamp = tracked.counted.sort(tracked.msf, self.workers, fibers=fibers)
         triggers = self.counted.histograms.total[fibers]
         check_same_detector(self.counted.exposure, lamp, triggers, "the flat")
+        tracked.warn()
         usable = lamp.quality[0] == 0
         solution = solve_wavelengths(
             np.where(usable, lamp.counts[0], 0),

@@ -62,6 +62,9 @@ def extract(
     no_reject_bursts: Annotated[
         bool, option("--no-reject-bursts", None, "Leave cosmic-ray bursts in.", _TIME)
     ] = False,
+    no_track_gain: Annotated[
+        bool, option("--no-track-gain", None, "Take the gains to be those of the flat.", _TIME)
+    ] = False,
     divide_flat: Annotated[
         bool, option("--divide-flat", None, "Divide the orders by the flat.", _STEPS)
     ] = False,
@@ -161,6 +164,7 @@ def extract(
             calibration,
             time_range=quantities(time_range, "s"),
             reject_bursts=not no_reject_bursts,
+            track_gain=not no_track_gain,
             workers=Workers(threads, scheduler, progress),
             **given(method=method),
         )

@@ -55,7 +55,7 @@ def plot(
     The kinds of figure:
       photon table  phases, pixel, response, bleed
       calibration   maps, pixel, lines, phases, flat
-      spectrum      spectrum, orders, merged
+      spectrum      spectrum, orders, merged, gain
       series        dynamic, light-curve
       instrument    blaze, response, mask
     """  # noqa: D301, as \b keeps the help from rewrapping the lines

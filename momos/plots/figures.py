@@ -13,7 +13,19 @@ from matplotlib.figure import Figure
 from momos.calibration.calibration import CalibrationLike
 from momos.errors import MomosError
 from momos.instrument import InstrumentLike
-from momos.plots import bleed, lines, maps, optics, phases, pixels, response, series, spectra, style
+from momos.plots import (
+    bleed,
+    gain,
+    lines,
+    maps,
+    optics,
+    phases,
+    pixels,
+    response,
+    series,
+    spectra,
+    style,
+)
 from momos.plots.subjects import Subject, View, read_subject
 from momos.simulation.truth import Truth
 from momos.spectra.extraction import check_fiber
@@ -51,6 +63,7 @@ KINDS = {
         "spectrum": Kind(spectra.draw_both, ("band",)),
         "orders": Kind(spectra.draw_orders, ("band", "order", "truth")),
         "merged": Kind(spectra.draw_merged, ("band",)),
+        "gain": Kind(gain.draw),
     },
     "single spectrum": {"merged": Kind(spectra.draw_single, ("band",))},
     "series": {
@@ -97,7 +110,7 @@ def plot(
 
         - Photon table: ``phases``, ``pixel``, ``response``, ``bleed``.
         - Calibration: ``maps``, ``pixel``, ``lines``, ``phases``, ``flat``.
-        - Spectrum: ``spectrum``, ``orders``, ``merged``.
+        - Spectrum: ``spectrum``, ``orders``, ``merged``, ``gain``.
         - Series: ``dynamic``, ``light-curve``.
         - Instrument: ``blaze``, ``response``, ``mask``.
     fiber : int

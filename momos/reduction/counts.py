@@ -9,6 +9,7 @@ import numpy as np
 from momos.calibration import checks
 from momos.calibration.calibration import Calibration
 from momos.calibration.exposures import BinnedExposure, count_exposure
+from momos.calibration.tracking import follow_gain
 from momos.errors import MomosError, MomosWarning
 from momos.events.exposure import Exposure, open_exposure
 from momos.events.grid import TimeBins
@@ -17,6 +18,7 @@ from momos.events.timing import TimeRange
 from momos.parallel.workers import Workers
 from momos.quality import Quality
 from momos.response.counting_losses import Clock
+from momos.response.gain.records import Drift
 from momos.response.sorting import check_method
 
 
@@ -46,6 +48,8 @@ class SortedExposure:
         The seconds that each time bin was live.
     correction : HeightCorrection
         What brings the heights to the calibration's scale.
+    drift : Drift, optional
+        The gains that were followed, if they had moved.
     """
 
     counts: np.ndarray
@@ -61,6 +65,7 @@ class SortedExposure:
     series_variance: np.ndarray | None = None
     series_live_time: np.ndarray | None = None
     correction: HeightCorrection = UNCORRECTED
+    drift: Drift | None = None
 
     @property
     def live_time(self) -> float:
@@ -75,6 +80,7 @@ def sort_exposure(
     method: str = "likelihood",
     time_range: TimeRange | None = None,
     reject_bursts: bool = True,
+    track_gain: bool = True,
     time_edges: np.ndarray | None = None,
     workers: Workers | None = None,
 ) -> SortedExposure:
@@ -99,13 +105,17 @@ def sort_exposure(
         time_range=time_range,
         reject_bursts=reject_bursts,
         time_bins=time_bins,
+        correction=HeightCorrection(calibration.rate_effects.riding),
         workers=workers,
     )
     found = counted.histograms
     if found.live_time <= 0:
         raise MomosError("A cosmic-ray burst fills the whole time range. Choose a longer range.")
-    result = counted.sort(msf, workers, method)
+    sag = calibration.rate_effects.sag
+    tracked = follow_gain(counted, msf, calibration.flat_rate, workers, sag=sag, fit=track_gain)
+    result = tracked.counted.sort(tracked.msf, workers, method)
     checks.check_same_detector(exposure, result, found.total, "the calibration")
+    tracked.warn()
     _warn_of_flags(exposure, result.quality, calibration.quality)
     exptime = found.live_time + float(np.sum(np.diff(found.bursts)))
     scale = exptime / found.live_time
@@ -119,7 +129,11 @@ def sort_exposure(
         bursts=found.bursts,
         nan_rows=found.nan_rows,
         unknown_rows=found.unknown_rows,
+        correction=tracked.correction,
+        drift=tracked.drift,
     )
+    if time_bins is not None and tracked.drift is not None:
+        counted = counted.recount(tracked.correction)
     return whole if time_bins is None else _with_series(whole, counted, calibration)
 
 

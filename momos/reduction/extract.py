@@ -25,6 +25,7 @@ def extract(
     method: str = "likelihood",
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
+    track_gain: bool = True,
     recipe: Recipe | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -46,6 +47,8 @@ def extract(
         The start and end of the part to use, counted from the exposure's start.
     reject_bursts : bool
         Whether to cut out cosmic-ray bursts.
+    track_gain : bool
+        Whether to follow, from the photons, gains that have moved since the flat.
     recipe : Recipe, optional
         Steps to take on the spectra, as ``momos extract`` takes them.
     output : path-like, optional
@@ -85,6 +88,7 @@ def extract(
         method=method,
         time_range=time_range,
         reject_bursts=reject_bursts,
+        track_gain=track_gain,
         workers=Workers(threads, scheduler, progress),
     )
     recipe = recipe or Recipe()
@@ -103,6 +107,7 @@ def extract_series(
     method: str = "likelihood",
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
+    track_gain: bool = True,
     output: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -117,7 +122,9 @@ def extract_series(
         As in `momos.extract`.
     time_bin : Quantity
         The width of a bin, from 1 ms. A series holds up to 2²⁸ samples in all.
-    method, time_range, reject_bursts, output, overwrite, threads, scheduler, progress : optional
+    method, time_range, reject_bursts, track_gain : optional
+        As in `momos.extract`.
+    output, overwrite, threads, scheduler, progress : optional
         As in `momos.extract`.
 
     Returns
@@ -140,6 +147,7 @@ def extract_series(
         method=method,
         time_range=time_range,
         reject_bursts=reject_bursts,
+        track_gain=track_gain,
         workers=Workers(threads, scheduler, progress),
     )
     request.check_output(output, overwrite=overwrite)

@@ -32,6 +32,7 @@ def light_curve(
     fiber: int = 0,
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
+    track_gain: bool = True,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> QTable:
@@ -49,7 +50,7 @@ def light_curve(
         The shortest and longest vacuum wavelengths; by default all. Flagged samples are left out.
     fiber : int
         Counted from 0.
-    time_range, reject_bursts, threads, progress : optional
+    time_range, reject_bursts, track_gain, threads, progress : optional
         As in `momos.extract`.
 
     Returns
@@ -73,6 +74,7 @@ def light_curve(
         calibration,
         time_range=time_range,
         reject_bursts=reject_bursts,
+        track_gain=track_gain,
         workers=Workers(threads, None, progress),
     )
     edges = request.time_edges(time_bin)

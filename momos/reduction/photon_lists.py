@@ -27,6 +27,7 @@ def photon_list(
     *,
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
+    track_gain: bool = True,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> QTable:
@@ -36,7 +37,7 @@ def photon_list(
     ----------
     targets, calibration
         As in `momos.extract`.
-    time_range, reject_bursts, threads, progress : optional
+    time_range, reject_bursts, track_gain, threads, progress : optional
         As in `momos.extract`. A list holds up to 100 million photons.
 
     Returns
@@ -64,6 +65,7 @@ def photon_list(
         calibration,
         time_range=time_range,
         reject_bursts=reject_bursts,
+        track_gain=track_gain,
         workers=Workers(threads, None, progress),
     )
     if request.time_range is None:

@@ -103,6 +103,7 @@ class Products:
             request.provenance.inputs["calibration"][0],
             time_range=None if request.time_range is None else request.time_range * u.s,
             reject_bursts=request.reject_bursts,
+            track_gain=request.track_gain,
             threads=request.workers.threads,
             progress=request.workers.progress,
             **options,

@@ -42,6 +42,7 @@ class Request:
     reject_bursts: bool
     workers: Workers
     observation: ObservationInfo
+    track_gain: bool = True
 
     @classmethod
     def open(
@@ -52,6 +53,7 @@ class Request:
         method: str = "likelihood",
         time_range: Any = None,
         reject_bursts: bool = True,
+        track_gain: bool = True,
         workers: Workers | None = None,
     ) -> "Request":
         """Open the files, and check the options, which are those of `momos.extract`."""
@@ -62,10 +64,12 @@ class Request:
         calibration = as_calibration(calibration)
         bursts = bool(reject_bursts)
         options = {"method": method, "time_range": seconds, "reject_bursts": bursts}
-        provenance = Provenance(inputs, options)
+        provenance = Provenance(inputs, options | {"track_gain": bool(track_gain)})
         seen = observation_of(exposure, calibration.instrument)
         workers = workers or Workers()
-        return cls(exposure, calibration, provenance, method, seconds, bursts, workers, seen)
+        return cls(
+            exposure, calibration, provenance, method, seconds, bursts, workers, seen, track_gain
+        )
 
     def for_tables(self, targets: object) -> "Request":
         """Return the same request for all of another exposure, such as a standard's."""
@@ -146,6 +150,7 @@ class Request:
             method=self.method,
             time_range=self.time_range,
             reject_bursts=self.reject_bursts,
+            track_gain=self.track_gain,
             time_edges=time_edges,
             workers=self.workers,
         )
@@ -169,6 +174,7 @@ class Request:
             bursts=counted.bursts,
             nan_rows=int(counted.nan_rows),
             unknown_rows=int(counted.unknown_rows),
+            drift=counted.drift,
             start=self.exposure.start,
             provenance=self.provenance,
         ).observed(seen)

@@ -14,6 +14,7 @@ from momos.errors import MomosError, MomosWarning
 from momos.events.observation import Cards, ObservationInfo
 from momos.instrument import Instrument
 from momos.quality import Quality
+from momos.response.gain.records import Drift
 from momos.response.sorting import LEAST_VARIANCE
 from momos.spectra.smoothing import Estimate
 from momos.storage.formats import Provenance
@@ -59,6 +60,8 @@ class Extraction:
         The share of light that the air's bands pass, unless `sensitivity` holds it.
     velocity, delay : float, optional
         The barycentric corrections, in m/s and in seconds.
+    drift : Drift, optional
+        The gains that were followed, if they had moved since the flat.
     """
 
     instrument: Instrument
@@ -85,6 +88,7 @@ class Extraction:
     telluric: Estimate | None = None
     velocity: float | None = None
     delay: float | None = None
+    drift: Drift | None = None
 
     @property
     def variance(self) -> np.ndarray:

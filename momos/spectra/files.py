@@ -11,6 +11,7 @@ from astropy.io import fits
 from momos.events.observation import ObservationInfo
 from momos.instrument.instrument import parse_toml
 from momos.quality import quality_hdu
+from momos.response.gain.records import Drift
 from momos.spectra.extraction import COUNT_UNIT, Extraction, check_fiber, doppler_factor
 from momos.spectra.merging import Merged, Rebinning, merge
 from momos.spectra.smoothing import Estimate
@@ -154,6 +155,7 @@ def extraction_hdus(extraction: Extraction, kind: str) -> list:
     if extraction.sky_shift is not None:
         note = "Each fiber's shift by airglow, taken out of WAVE, and its 1 sigma error."
         hdus.append(image_hdu("SKY_SHIFT", extraction.sky_shift, "pixel", note))
+    hdus += extraction.drift.hdus() if extraction.drift else []
     start, stop = np.reshape(extraction.bursts, (-1, 2)).astype(float).T
     bursts = table_hdu("BURSTS", START=(start, "s"), STOP=(stop, "s"))
     return [*hdus, bursts, *_origin_hdus(extraction)]
@@ -173,6 +175,7 @@ def extraction_from_hdus(hdus: fits.HDUList, path: PathLike) -> Extraction:
         covariance=native(hdus["COVAR"].data),
         quality=native(hdus["DQ"].data),
         bursts=np.column_stack([hdus["BURSTS"].data[name] for name in ("START", "STOP")]),
+        drift=Drift.from_hdus(hdus),
         provenance=read_provenance(hdus),
         steps=_read_steps(hdus[0].header),
         **{name: hdus[0].header[keyword] for name, (keyword, _) in _SCALARS.items()},
