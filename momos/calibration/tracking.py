@@ -26,7 +26,7 @@ from momos.response.spread_function import SpreadFunction
 MOST_RECOUNTS = 3
 #: Past these shares of the step from one order to the next, the scatter of the pixels' gains may
 #: put a pixel on the wrong order, and is sure to put many there.
-_RISKY_SCATTER, _MOST_SCATTER = 0.2, 0.3
+_RISKY_SCATTER, _MOST_SCATTER = 0.2, 0.36
 _SURGE_SPANS, _LEAST_SURGE_PHOTONS = 256, 400
 _STILL = Curve(np.zeros(1), np.zeros(1), np.zeros(1))
 

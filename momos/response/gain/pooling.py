@@ -22,7 +22,8 @@ _LONER_REACH = 1 / 3
 #: The fall with rate is first learnt from pixels within this many counts/s of the usual, as the
 #: others may be an order out, and then from twice as far in each round.
 _FIRST_RATE_REACH = 1000.0
-_RUNS_IN_FIBER = 64
+#: A fiber's smooth part is measured in up to this many runs, of at least this many pixels.
+_RUNS, _LEAST_RUN = 64, 16
 #: However badly the MSF fits its flat, a shift of this share of a peak's width is a drift.
 _SURE_SHIFT = 0.1
 #: Chance alone leaves the median goodness of a right model under this.
@@ -170,6 +171,7 @@ class _Pool:
         self.noise = np.where(self.heard, scores.variance, 1) + unsure
         self.seen_noise = scores.seen_variance + unsure
         self.members, self.scatter = self.heard, scale.spacing
+        self.run = np.arange(log_gain.shape[1]) // max(log_gain.shape[1] // _RUNS, _LEAST_RUN)
 
     def solve(self, load: Load, known_sag: float, sag: float) -> PixelGains:
         """Return the gains, given the calibration's sag and the latest guess at it."""
@@ -178,9 +180,13 @@ class _Pool:
         if not self.heard.any():
             return PixelGains(known, nothing, self.heard, sag=known_sag)
         shared = self._shared(load, known_sag, sag)
-        along, along_variance = self._along_fibers(self.asked - shared.log_gain)
-        mean = shared.log_gain + along
-        own, own_variance = self._own(self.asked - mean)
+        # The first smooth part is weighed by a scatter that still holds it.
+        for _ in range(2):
+            along, along_variance = self._along_fibers(self.asked - shared.log_gain)
+            mean = shared.log_gain + along
+            own, own_variance = self._own(self.asked - mean)
+            if not along.any():
+                break
         level_stands_out = shared.level**2 > SIGNIFICANCE**2 * shared.level_variance + self.least**2
         if not (level_stands_out or self.scatter or along.any() or shared.sag != known_sag):
             mean, shared = known, replace(shared, level=0.0, variance=nothing)
@@ -203,15 +209,18 @@ class _Pool:
         values = self.asked - load.log_gain(sag)
         for _ in range(_MOST_ROUNDS):
             weight = self._weight
-            lever = slope - np.average(slope, weights=weight)
+            # Only contrast between near pixels counts, or a warm feedline could pass for a sag.
+            lever = slope - self._run_means(slope, weight)[0][:, self.run]
             information = np.sum(weight * lever**2) + 1e-12
             step = np.sum(weight * lever * values) / information
             before = self.scatter, self.members.sum()
-            self._measure_scatter(values - np.average(values, weights=weight) - step * lever)
+            rest = values - step * slope
+            self._measure_scatter(rest - np.average(rest, weights=weight))
             if np.allclose(before, (self.scatter, self.members.sum()), rtol=0.02, atol=0):
                 break
         sag += step
-        change, variance = (sag - known_sag) ** 2, lever**2 / information
+        change = (sag - known_sag) ** 2
+        variance = (slope - np.average(slope, weights=weight)) ** 2 / information
         if change * information < SIGNIFICANCE**2 + self.least**2 * weight.sum():
             sag, variance = known_sag, 0 * variance
         fall = load.log_gain(sag)
@@ -238,19 +247,20 @@ class _Pool:
         self.scatter_stands_out = np.sum(weight * excess) > SIGNIFICANCE * np.sqrt(spread)
         self.scatter = float(np.sqrt(max(np.average(excess, weights=weight), 0)))
 
+    def _run_means(self, values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the weighted means of runs of pixels, and their weights, each (fiber, run)."""
+        starts = np.flatnonzero(np.diff(self.run, prepend=-1))
+        sums, total = (np.add.reduceat(each, starts, axis=1) for each in (weight * values, weight))
+        return sums / np.where(total > 0, total, 1), total
+
     def _along_fibers(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the smooth part of each fiber's residuals, and its variance."""
-        result = np.zeros((2, *residual.shape))
-        place = np.arange(residual.shape[1])
-        run = place * _RUNS_IN_FIBER // len(place)
-        for fiber, (values, weight) in enumerate(zip(residual, self._weight, strict=True)):
-            total = np.bincount(run, weight)
-            heard = total > 0
-            middle, mean = (
-                np.bincount(run, weight * each)[heard] / total[heard] for each in (place, values)
-            )
-            curve = smooth(Curve(middle, mean, 1 / total[heard]), self.least, centered=False)
-            if curve is not None:
+        result, place = np.zeros((2, *residual.shape)), np.arange(residual.shape[1])
+        middles, _ = self._run_means(place, self._weight)
+        means, weights = self._run_means(residual, self._weight)
+        for fiber, heard in enumerate(weights > 0):
+            runs = Curve(middles[fiber, heard], means[fiber, heard], 1 / weights[fiber, heard])
+            if curve := smooth(runs, self.least, centered=False):
                 result[:, fiber] = curve(place), np.interp(place, curve.places, curve.variance)
         return result[0], result[1]
 
