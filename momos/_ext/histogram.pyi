@@ -25,3 +25,19 @@ def add_series(
 def add_hits(
     rows: np.ndarray, pixels: np.ndarray, pixel_count: int, shift: int, hits: np.ndarray
 ) -> None: ...
+def add_activity(
+    rows: np.ndarray,
+    pixels: np.ndarray,
+    fibers: np.ndarray,
+    origin: int,
+    ticks: int,
+    slice_shift: int,
+    slot_shift: int,
+    cells: np.ndarray,
+    pulse: np.ndarray,
+    amount: int,
+) -> None: ...
+def sample_rows(rows: np.ndarray, share: float) -> np.ndarray: ...
+def select_pixel_times(
+    rows: np.ndarray, pixels: np.ndarray, pixel_count: int, shift: int, limits: np.ndarray
+) -> None: ...

@@ -245,3 +245,96 @@ def add_hits(
                 seen = hits[slot]
                 hits[slot] = seen + ((latest[pixel] != slot) & (seen < MAX_HITS))
                 latest[pixel] = slot
+
+
+def add_activity(
+    const uint32_t[:, ::1] rows not None,
+    const int32_t[::1] pixels not None,
+    const int32_t[::1] fibers not None,
+    int64_t origin,
+    int64_t ticks,
+    int slice_shift,
+    int slot_shift,
+    uint32_t[:, ::1] cells not None,
+    uint32_t[:, ::1] pulse not None,
+    int32_t amount,
+):
+    """Add `amount` to cells[slice, pixel] and pulse[slot, fibers[pixel]] for rows before `ticks`.
+
+    A row's slice and slot are its time plus `origin`, shifted right.
+    """
+    cdef const Row* row = _as_rows(rows)
+    cdef Py_ssize_t i, size = cells.shape[1], width = pulse.shape[1]
+    cdef int64_t time, pixel
+    _check_length(rows, pixels)
+    if not (0 <= origin < 2**62 and 0 < ticks < 2**62 and 0 <= slot_shift <= slice_shift < 63):
+        raise ValueError("the clock is out of range")
+    time = origin + ticks - 1
+    if time >> slice_shift >= cells.shape[0] or time >> slot_shift >= pulse.shape[0]:
+        raise ValueError("the counters do not reach the end of the clock")
+    if not 0 < size == fibers.shape[0] or not 0 <= np.min(fibers) <= np.max(fibers) < width:
+        raise ValueError("each pixel must have a fiber")
+    cdef uint32_t* cell = &cells[0, 0]
+    cdef uint32_t* slot = &pulse[0, 0]
+    cdef const int32_t* fiber = &fibers[0]
+    cdef const int32_t* found = &pixels[0]
+    with nogil:
+        for i in range(rows.shape[0]):
+            pixel, time = found[i], row[i].time
+            if 0 <= pixel < size and time < ticks:
+                time += origin
+                cell[(time >> slice_shift) * size + pixel] += <uint32_t> amount
+                slot[(time >> slot_shift) * width + fiber[pixel]] += <uint32_t> amount
+
+
+def sample_rows(const uint32_t[:, ::1] rows not None, double share):
+    """Return the places of about this share of the rows, chosen by a hash of resID and time."""
+    cdef const Row* row = _as_rows(rows)
+    cdef Py_ssize_t i, taken = 0
+    cdef uint32_t limit = <uint32_t> (min(share, 1.0) * 0xFFFFFFFFU) if share > 0 else 0
+    found = np.empty(rows.shape[0], np.intp)
+    cdef Py_ssize_t[::1] places = found
+    with nogil:
+        for i in range(rows.shape[0]):
+            if <uint32_t> ((row[i].time + 40503U * row[i].resid) * 2654435769U) <= limit:
+                places[taken] = i
+                taken += 1
+    return found[:taken]
+
+
+def select_pixel_times(
+    const uint32_t[:, ::1] rows not None,
+    int32_t[::1] pixels not None,
+    Py_ssize_t pixel_count,
+    int shift,
+    const int64_t[::1] limits not None,
+):
+    """Do as `select_times`, with each row's time raised by its pixel << `shift`."""
+    cdef const Row* row = _as_rows(rows)
+    cdef Py_ssize_t i, low, high, middle, size = limits.shape[0]
+    cdef int64_t key, pixel
+    _check_length(rows, pixels)
+    if not (32 <= shift <= 40 and 0 < pixel_count < 2**23):
+        raise ValueError("the shift or the number of pixels is out of range")
+    # For each pixel, the span of keys that its last row fell in, and how many limits precede it.
+    cdef int64_t[:, ::1] known = np.zeros((pixel_count, 3), np.int64)
+    with nogil:
+        for i in range(rows.shape[0]):
+            pixel = pixels[i]
+            if not 0 <= pixel < pixel_count:
+                pixels[i] = UNSELECTED
+                continue
+            key = (pixel << shift) + row[i].time
+            if not known[pixel, 0] <= key < known[pixel, 1]:
+                low, high = 0, size
+                while low < high:
+                    middle = (low + high) // 2
+                    if limits[middle] <= key:
+                        low = middle + 1
+                    else:
+                        high = middle
+                known[pixel, 0] = limits[low - 1] if low > 0 else 0
+                known[pixel, 1] = limits[low] if low < size else 0x7FFFFFFFFFFFFFFFLL
+                known[pixel, 2] = low
+            if known[pixel, 2] % 2 == 0:
+                pixels[i] = UNSELECTED

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from momos.errors import MomosWarning
+from momos.events.good_times import merge_intervals
 from momos.events.table import TICKS_PER_SECOND, PhotonTable
 from momos.events.tally import Hits
 
@@ -226,7 +227,7 @@ def find_bursts(hits: Hits, table: PhotonTable) -> np.ndarray:
     excesses = list(ExcessFinder(hits.counts, slot))
     if not excesses:
         return NO_BURSTS
-    bursts = _merge(excesses)
+    bursts = merge_intervals(np.array([(each.start, each.stop) for each in excesses], np.int64))
     if _is_all_bunched(hits.counts, bursts, total):
         return _keep(table, _SHARED_TIMES)
     if _is_pulsed(hits.counts, excesses, slot):
@@ -244,13 +245,6 @@ def _keep(table: PhotonTable, reason: str) -> np.ndarray:
         stacklevel=3,
     )
     return NO_BURSTS
-
-
-def _merge(excesses: list[Excess]) -> np.ndarray:
-    """Join stretches that touch or overlap."""
-    starts, stops = np.sort([(excess.start, excess.stop) for excess in excesses], axis=0).T
-    apart = starts[1:] > stops[:-1]
-    return np.column_stack([starts[np.r_[True, apart]], stops[np.r_[apart, True]]]).astype(np.int64)
 
 
 def _count_spikes(hits: np.ndarray, bursts: np.ndarray) -> tuple[int, int]:

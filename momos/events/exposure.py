@@ -3,9 +3,10 @@
 import os
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+
+import numpy as np
 
 from momos.errors import MomosError, MomosWarning
 from momos.events.table import PhotonTable, inspect_table
@@ -68,7 +69,7 @@ class Exposure:
         return next((t.instrument for t in self.tables if t.instrument is not None), None)
 
 
-def open_exposure(source: Any) -> Exposure:
+def open_exposure(source: object) -> Exposure:
     """Check the photon tables of an exposure, and place them in time.
 
     Parameters
@@ -84,7 +85,7 @@ def open_exposure(source: Any) -> Exposure:
     tables = [inspect_table(path) for path in paths]
     _check_distinct(tables)
     _check_one_instrument(tables)
-    exposure = _place(tables)
+    exposure = _without_shared_seconds(_place(tables))
     if not exposure.rows:
         raise MomosError(
             f"{exposure.name} is empty: its table has no photons. Check that light reached the "
@@ -93,7 +94,7 @@ def open_exposure(source: Any) -> Exposure:
     return exposure
 
 
-def _list_paths(source: Any) -> list[Path]:
+def _list_paths(source: object) -> list[Path]:
     if hasattr(source, "paths"):
         return _list_paths(source.paths)
     if isinstance(source, str | bytes | os.PathLike):
@@ -154,3 +155,24 @@ def _place(tables: list[PhotonTable]) -> Exposure:
             placed.append((end, table))
     offsets, ordered = zip(*placed, strict=True)
     return Exposure(ordered, offsets, start)
+
+
+def _without_shared_seconds(exposure: Exposure) -> Exposure:
+    """End a table that has an extra second where another starts in it, and say so once."""
+    tables, offsets = list(exposure.tables), np.array(exposure.offsets)
+    longer = [number for number, table in enumerate(tables) if table.extra_second]
+    for number in longer:
+        table, later = tables[number], offsets - offsets[number]
+        later = later[(later > max(table.exptime - 1.001, 0)) & (later < table.exptime)]
+        if len(later):
+            tables[number] = table.until(round(later.min(), 6))
+    result = replace(exposure, tables=tuple(tables))
+    if longer:
+        shared = ", with the seconds that tables share counted once" * (result != exposure)
+        warnings.warn(
+            f"{tables[longer[0]].path} holds one second more than its EXPTIME, as the MKID "
+            f"Pipeline's tables do. The exposure time is taken as {result.exptime:g} s{shared}.",
+            MomosWarning,
+            stacklevel=3,
+        )
+    return result

@@ -1,143 +1,29 @@
-"""Histograms of pulse height for every pixel of an exposure, without its cosmic-ray bursts."""
+"""Histograms of pulse height for every pixel of an exposure, over its good times."""
 
 import dataclasses
-import itertools
 import warnings
-from collections.abc import Generator, Iterable, Iterator
-from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
-from momos.events.bursts import NO_BURSTS, find_bursts
+from momos.events.activity import Timeline
+from momos.events.cuts import CutRows
 from momos.events.exposure import Exposure
+from momos.events.good_times import GoodTimes
 from momos.events.grid import MAX_HISTOGRAM_CELLS, HeightGrid, TimeBins
 from momos.events.heights import UNCORRECTED, HeightCorrection
-from momos.events.rows import MAX_BLOCK_ROWS, UINT32_MAX
-from momos.events.table import TICKS_PER_SECOND, PhotonTable
-from momos.events.tally import BLOCK_NOTES, BinLayout, Counters, Hits, Task, count_apart, new_hits
+from momos.events.lost_time import Coverage, LostTime, find_lost_time
+from momos.events.passes import TableCounter, TableScan
+from momos.events.rows import UINT32_MAX
+from momos.events.table import LATE_TICKS, TICKS_PER_SECOND, PhotonTable
+from momos.events.tally import (
+    BinLayout,
+    Counters,
+)
 from momos.events.thinning import PhotonSample, Thinning
 from momos.events.timing import TimeRange, Window, check_clock, select_windows, to_ticks
 from momos.parallel.workers import Workers
-
-#: Rows in a thread's task, few enough that Ctrl-C is prompt.
-THREAD_TASK_ROWS = 2**21
-#: A cluster's task sends its counters back, so it is larger, unless there would be too few tasks.
-CLUSTER_TASK_ROWS = 2**28
-CLUSTER_TASKS = 32
-#: More threads than this only wait for the file and the counters.
-MAX_READING_THREADS = 8
-
-_Results = Generator[tuple[Task, Hits | None, np.ndarray], None, None]
-
-
-@dataclass(frozen=True)
-class TableScan:
-    """What the first pass learnt of a table: its blocks' notes, and its bursts in ticks."""
-
-    window: Window
-    notes: np.ndarray
-    bursts: np.ndarray
-
-    def live_time(self, edges_s: np.ndarray | TimeRange) -> np.ndarray:
-        """Return the seconds that this table adds between times of the exposure."""
-        return self.window.live_time(to_ticks(edges_s, self.window.offset), self.bursts)
-
-    def blocks_with_bursts(self) -> np.ndarray:
-        """Return the numbers of the blocks whose times overlap a burst."""
-        starts, stops = self.window.for_kernel(self.bursts).T
-        begun = np.searchsorted(starts, self.notes["last"], "right")
-        ended = np.searchsorted(stops, self.notes["first"], "right")
-        return np.flatnonzero(begun > ended)
-
-
-class TableCounter:
-    """Counts tables into one `tally`, on threads or on a cluster."""
-
-    def __init__(self, binning: BinLayout, workers: Workers, exposure: Exposure) -> None:
-        largest = max(table.block_rows for table in exposure.tables)
-        threads = min(workers.thread_count, MAX_READING_THREADS, MAX_BLOCK_ROWS // largest)
-        self._workers = dataclasses.replace(workers, threads=threads)
-        self._binning = binning
-        self._name = exposure.paths[0].name
-        self._task_rows = THREAD_TASK_ROWS
-        if workers.scheduler is not None:
-            self._task_rows = min(exposure.rows // CLUSTER_TASKS, CLUSTER_TASK_ROWS)
-        self.tally = Counters(binning)
-
-    def survey(self, windows: list[Window], reject_bursts: bool) -> list[TableScan]:
-        """Count every row, and find each table's bursts as soon as it is done."""
-        tasks = [task for w in windows for task in self._split(w, np.arange(w.table.blocks))]
-        surveys = {id(w): TableScan(w, np.empty(0, BLOCK_NOTES), NO_BURSTS) for w in windows}
-        with closing(self._run(f"Reading {self._name}", tasks, reject_bursts)) as results:
-            for key, group in itertools.groupby(results, lambda result: id(result[0].window)):
-                done, hits, notes = zip(*group, strict=True)
-                window = done[0].window
-                bursts = self._bursts_inside(window, hits[0])
-                surveys[key] = TableScan(window, np.concatenate(notes), bursts)
-        return list(surveys.values())
-
-    def take_out_bursts(self, surveys: list[TableScan]) -> None:
-        """Read again the blocks that overlap a burst, and subtract the photons in it."""
-        tasks = [
-            task
-            for survey in surveys
-            for task in self._split(survey.window, survey.blocks_with_bursts(), survey.bursts)
-        ]
-        if tasks:
-            for _ in self._run(f"Removing bursts from {self._name}", tasks, with_hits=False):
-                pass
-
-    def _bursts_inside(self, window: Window, hits: Hits | None) -> np.ndarray:
-        if hits is None:
-            return NO_BURSTS
-        hits.gather()
-        bursts = find_bursts(hits, window.table)
-        bursts = bursts.clip(window.first, window.stop)
-        return bursts[bursts[:, 0] < bursts[:, 1]]
-
-    def _split(
-        self, window: Window, blocks: np.ndarray, bursts: np.ndarray | None = None
-    ) -> list[Task]:
-        size = max(1, self._task_rows // window.table.block_rows)
-        return [Task(window, blocks[i : i + size], bursts) for i in range(0, len(blocks), size)]
-
-    def _run(self, step: str, tasks: list[Task], with_hits: bool) -> _Results:
-        """Count the tasks into the tally, and yield each with its table's hits and its notes."""
-        run = self._on_threads if self._workers.scheduler is None else self._on_cluster
-        done, total = 0, sum(len(task.blocks) for task in tasks)
-        self._workers.report(step, done, total)
-        with closing(run(tasks, with_hits)) as results:
-            for task, hits, notes in results:
-                done += len(task.blocks)
-                self._workers.report(step, done, total)
-                yield task, hits, notes
-
-    def _on_threads(self, tasks: list[Task], with_hits: bool) -> _Results:
-        yield from self._workers.map_threads(
-            lambda pair: (*pair, self.tally.count(*pair)), _pair_with_hits(tasks, with_hits)
-        )
-
-    def _on_cluster(self, tasks: list[Task], with_hits: bool) -> _Results:
-        count = partial(count_apart, self._binning, with_hits)
-        with closing(self._workers.map_tasks(count, tasks)) as parts:
-            for (task, hits), part in zip(_pair_with_hits(tasks, with_hits), parts, strict=True):
-                self.tally.merge(part)
-                if hits is not None and part.hits is not None:
-                    hits.merge(part.hits)
-                yield task, hits, part.notes
-
-
-def _pair_with_hits(tasks: Iterable[Task], wanted: bool) -> Iterator[tuple[Task, Hits | None]]:
-    """Give the tasks of each table one `Hits`, made only when its turn comes."""
-    for table, group in itertools.groupby(tasks, lambda task: task.window.table):
-        yield from zip(group, itertools.repeat(new_hits(table, wanted)))
-
-
-#: Rounding and the tails of bursts put rows this many ticks past the end without any fault.
-LATE_TICKS = 2000
 
 
 @dataclass(frozen=True)
@@ -150,8 +36,14 @@ class Histograms:
         Photons by (fiber, pixel, bin of height).
     total : ndarray of int64
         Every kept trigger by (fiber, pixel), with those that are off the grid or NaN.
-    live_time : float
-        Seconds observed in the time range, less bursts.
+    exptime, live_time : float
+        Seconds observed in the time range, and what is left without bursts and the array's gaps.
+    good_times : GoodTimes
+        When the array and each pixel were live.
+    coverage : Coverage
+        The shares of `live_time`, and of the light in it, that each pixel caught.
+    kept : Exposure
+        The tables without repeated rows and those in lost time. Bursts are still in them.
     bursts : ndarray
         The start and end in seconds of each burst taken out, (n, 2).
     nan_rows, unknown_rows : int
@@ -166,13 +58,22 @@ class Histograms:
 
     counts: np.ndarray
     total: np.ndarray
+    exptime: float
     live_time: float
+    good_times: GoodTimes
+    coverage: Coverage
+    kept: Exposure
     bursts: np.ndarray
     nan_rows: int
     unknown_rows: int
     series: np.ndarray | None = None
     series_live_time: np.ndarray | None = None
     sample: PhotonSample | None = None
+
+    @property
+    def pixel_live_time(self) -> np.ndarray:
+        """The seconds in which each (fiber, pixel) gathered its `counts`."""
+        return self.live_time * self.coverage.time
 
 
 def histogram(
@@ -182,13 +83,16 @@ def histogram(
     *,
     time_range: TimeRange | None = None,
     reject_bursts: bool = True,
+    check_live_time: bool = True,
+    line_sigma: float = 1.0,
     time_bins: TimeBins | None = None,
     correction: HeightCorrection = UNCORRECTED,
     workers: Workers | None = None,
 ) -> Histograms:
     """Count an exposure's photons by pixel and pulse height.
 
-    The tables are read once. Blocks that hold a burst are read again, to take its photons out.
+    The tables are read once. Blocks that hold a burst or lost time are read again, to take those
+    photons out. If rows are there twice, everything is counted again without the copies.
 
     Parameters
     ----------
@@ -202,6 +106,10 @@ def histogram(
         Count from the first of these seconds after the exposure's start, until the second.
     reject_bursts : bool
         Whether to take out cosmic-ray bursts.
+    check_live_time : bool
+        Whether to search for the times in which pixels were silent or hot.
+    line_sigma : float
+        The σ of an unresolved line in pixels. What is much sharper cannot be light.
     time_bins : TimeBins, optional
         Also count a series in time.
     correction : HeightCorrection, optional
@@ -211,13 +119,45 @@ def histogram(
     """
     windows = select_windows(exposure, time_range)
     resids = np.ascontiguousarray(resids, np.uint32)
-    binning = BinLayout(resids, grid, time_bins, correction, Thinning.of(windows))
+    timeline = Timeline.of(windows, resids.size)
+    binning = BinLayout(resids, grid, time_bins, correction, Thinning.of(windows), timeline)
     _check_binning(exposure, binning)
     counter = TableCounter(binning, workers or Workers(), exposure)
     surveys = counter.survey(windows, reject_bursts)
-    _check_rows(exposure, surveys)
+    if any(survey.repeats for survey in surveys):
+        counter = TableCounter(binning, workers or Workers(), exposure)
+        windows = [_without_repeats(survey) for survey in surveys]
+        surveys = counter.survey(windows, reject_bursts)
     counter.take_out_bursts(surveys)
-    return _collect(exposure, binning, counter.tally, surveys)
+    bursts, sigma = [survey.bursts for survey in surveys], line_sigma if check_live_time else None
+    lost = find_lost_time(counter.tally.activity, windows, bursts, resids, sigma)
+    _check_rows(exposure, surveys, lost)
+    lost.warn(exposure.name, resids.shape)
+    counter.take_out_faults(surveys, lost.table_faults)
+    return _collect(exposure, binning, counter.tally, surveys, lost)
+
+
+def _without_repeats(survey: TableScan) -> Window:
+    window, repeats = survey.window, survey.repeats
+    if repeats is None:
+        return window
+    first, last = (round(tick / TICKS_PER_SECOND, 3) for tick in (repeats.first, repeats.last))
+    _warn(
+        f"{repeats.rows:,} of the {window.table.rows:,} rows in {window.table.path}, from "
+        f"{first:g} s to {last:g} s, are copies of others, as when a raw file is read twice. "
+        "Each photon is counted once."
+    )
+    return dataclasses.replace(window, table=window.table.without(repeats))
+
+
+def _kept(exposure: Exposure, resids: np.ndarray, lost: LostTime) -> Exposure:
+    tables = {}
+    for window, faults in zip(lost.windows, lost.table_faults, strict=True):
+        cuts, table = faults.for_kernel(window), window.table
+        is_cut = len(cuts.common) or len(cuts.own)
+        tables[table.location] = table.without(CutRows(cuts, resids)) if is_cut else table
+    kept = tuple(tables.get(table.location, table) for table in exposure.tables)
+    return dataclasses.replace(exposure, tables=kept)
 
 
 def _check_binning(exposure: Exposure, binning: BinLayout) -> None:
@@ -234,7 +174,7 @@ def _check_binning(exposure: Exposure, binning: BinLayout) -> None:
             check_clock(table)
 
 
-def _check_rows(exposure: Exposure, surveys: list[TableScan]) -> None:
+def _check_rows(exposure: Exposure, surveys: list[TableScan], lost: LostTime) -> None:
     notes = np.concatenate([survey.notes for survey in surveys])
     rows = sum(survey.window.table.rows for survey in surveys)
     unknown, weighted = int(notes["unknown"].sum()), int(notes["weighted"].sum())
@@ -253,20 +193,26 @@ def _check_rows(exposure: Exposure, surveys: list[TableScan]) -> None:
             f"{weighted:,} rows in {exposure.name} have a weight other than 1. Weights are "
             "ignored: each row counts as one photon."
         )
-    for survey in surveys:
+    for number, survey in enumerate(surveys):
         if len(survey.notes):
-            _check_times(survey.window.table, int(survey.notes["last"].max()))
+            last = int(survey.notes["last"].max())
+            _check_times(survey.window.table, last, lost.explains_end(number))
 
 
-def _check_times(table: PhotonTable, last: int) -> None:
+def _check_times(table: PhotonTable, last: int, end_explained: bool) -> None:
     seconds = f"{last / TICKS_PER_SECOND:g} s"
     if table.wraps:
-        _warn(f"{table.path} lasts longer than its 32-bit clock, so bursts cannot be found in it.")
+        _warn(
+            f"{table.path} lasts longer than its 32-bit clock, so bursts and lost time cannot be "
+            "found in it."
+        )
     elif last > table.ticks + LATE_TICKS:
         _warn(
             f"{table.path} has photons as late as {seconds}, after its EXPTIME of "
             f"{table.exptime:g} s. They are counted at the end of the exposure."
         )
+    elif end_explained:
+        return
     # By chance, a gap of 30 mean intervals has odds of 1e-13. Our own EXPTIME needs no check.
     elif table.instrument is None and last < table.ticks * (0.95 - 30 / table.rows):
         _warn(
@@ -277,14 +223,28 @@ def _check_times(table: PhotonTable, last: int) -> None:
 
 
 def _collect(
-    exposure: Exposure, binning: BinLayout, tally: Counters, surveys: list[TableScan]
+    exposure: Exposure,
+    binning: BinLayout,
+    tally: Counters,
+    surveys: list[TableScan],
+    lost: LostTime,
 ) -> Histograms:
     counts = tally.counts.reshape(*binning.resids.shape, -1)
     bursts = np.concatenate([survey.window.seconds(survey.bursts) for survey in surveys])
+    common = [cuts.common for cuts in lost.table_cuts]
+
+    def live_time(edges: np.ndarray | TimeRange) -> np.ndarray:
+        pairs = zip(lost.windows, common, strict=True)
+        return np.asarray(sum(w.live_time(to_ticks(edges, w.offset), cut) for w, cut in pairs))
+
     result = Histograms(
         counts=counts,
         total=counts.sum(axis=-1) + tally.strays.sum(axis=-1).reshape(binning.resids.shape),
-        live_time=sum(survey.live_time((-np.inf, np.inf)).item() for survey in surveys),
+        exptime=sum(window.stop - window.first for window in lost.windows) / TICKS_PER_SECOND,
+        live_time=live_time((-np.inf, np.inf)).item(),
+        good_times=lost.good_times(binning.resids.shape[1]),
+        coverage=lost.coverage(tally.activity),
+        kept=_kept(exposure, binning.resids, lost),
         bursts=bursts[np.argsort(bursts[:, 0], kind="stable")],
         nan_rows=int(tally.strays[:, 1].sum()),
         unknown_rows=sum(int(survey.notes["unknown"].sum()) for survey in surveys),
@@ -307,8 +267,8 @@ def _collect(
             f"A pixel has over {UINT32_MAX:,} photons, more than a time series can count. "
             "Use a shorter time range."
         )
-    live_time = sum(survey.live_time(binning.time_bins.edges_s) for survey in surveys)
-    return dataclasses.replace(result, series=tally.series, series_live_time=np.asarray(live_time))
+    by_bin = live_time(binning.time_bins.edges_s)
+    return dataclasses.replace(result, series=tally.series, series_live_time=by_bin)
 
 
 def _warn(message: str) -> None:

@@ -3,12 +3,16 @@
 import threading
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from momos._ext import histogram as kernels
+from momos.events.activity import Activity, Timeline
+from momos.events.cuts import Cuts
 from momos.events.grid import HeightGrid, TimeBins
 from momos.events.heights import HeightBinner, HeightCorrection
+from momos.events.repeats import sample_block
 from momos.events.rows import as_words
 from momos.events.table import PhotonTable
 from momos.events.thinning import Thinning
@@ -31,6 +35,7 @@ class BinLayout:
     time_bins: TimeBins | None
     correction: HeightCorrection
     thinning: Thinning
+    timeline: Timeline
 
 
 @dataclass(frozen=True)
@@ -41,15 +46,28 @@ class Task:
     ----------
     window : Window
         The table, and the times wanted.
+    number : int
+        The table's place on the timeline.
     blocks : ndarray
         The numbers of the blocks.
-    bursts : ndarray, optional
-        Intervals of ticks, (n, 2). If given, the photons in them are taken out of the counts.
+    cuts : Cuts, optional
+        If given, the photons in them are taken out of the counts.
+    gone : ndarray, optional
+        Intervals of ticks, (n, 2), whose photons have been taken out already.
     """
 
     window: Window
+    number: int
     blocks: np.ndarray
-    bursts: np.ndarray | None = None
+    cuts: Cuts | None = None
+    gone: np.ndarray | None = None
+
+
+class Findings(NamedTuple):
+    """The `BLOCK_NOTES` of each block of a task, and a sample of its rows to find copies in."""
+
+    notes: np.ndarray
+    rows: np.ndarray
 
 
 class Hits:
@@ -111,6 +129,8 @@ class Counters:
         For each pixel, the heights off the grid, and those that are not finite.
     series : ndarray of uint32
         Counts by (time, fiber, class, pixel); empty without time bins.
+    activity : Activity
+        Triggers by pixel and time, in the whole of each table.
     """
 
     def __init__(self, binning: BinLayout) -> None:
@@ -122,18 +142,18 @@ class Counters:
         time_bins = binning.time_bins
         self.series = np.zeros(time_bins.series_shape if time_bins else 0, np.uint32)
         self.sample = binning.thinning.empty()
+        self.activity = Activity(binning.timeline, binning.resids.shape)
 
     @property
     def counters(self) -> tuple[np.ndarray, ...]:
         """All the arrays that add up."""
-        return self.counts, self.strays, self.series, self.sample
+        activity = self.activity.cells, self.activity.pulse
+        return self.counts, self.strays, self.series, self.sample, *activity
 
-    def count(self, task: Task, hits: Hits | None) -> np.ndarray:
-        """Count the blocks of a task, and return the `BLOCK_NOTES` of each."""
-        window = task.window
-        amount, limits = 1, None if window.is_whole else window.limits
-        if task.bursts is not None:
-            amount, limits = -1, window.for_kernel(task.bursts.ravel())
+    def count(self, task: Task, hits: Hits | None) -> Findings:
+        """Count the blocks of a task."""
+        window, amount = task.window, 1 if task.cuts is None else -1
+        sampled = [np.empty((0, 3), np.uint32)]
         edges, series = self._series_within(window)
         notes = np.empty(len(task.blocks), BLOCK_NOTES)
         with window.table.open() as reader:
@@ -147,11 +167,18 @@ class Counters:
                 bins = binner.bins(number, rows, pixels)
                 if hits is not None:
                     hits.add(rows, pixels, len(self.counts))
-                if limits is not None:
-                    kernels.select_times(rows, pixels, limits)
+                if task.cuts is None:
+                    sampled.append(sample_block(rows, window.table))
+                else:
+                    task.cuts.select(rows, pixels, len(self.counts))
+                if task.gone is not None:
+                    kernels.select_times(rows, pixels, np.r_[0, task.gone.ravel()])
+                self.activity.add(rows, pixels, task.number, amount)
+                if not window.is_whole:
+                    kernels.select_times(rows, pixels, window.limits)
                 self._add(rows, pixels, bins, edges, series, amount)
                 layout.thinning.add(self.sample, window, number, (rows, pixels, bins), amount)
-        return notes
+        return Findings(notes, np.concatenate(sampled))
 
     def merge(self, part: "Part") -> None:
         """Add what a worker counted."""
@@ -191,23 +218,23 @@ class Part:
 
     counters: list[Packed]
     hits: Packed | None
-    notes: np.ndarray
+    findings: Findings
 
 
 def count_apart(binning: BinLayout, with_hits: bool, task: Task) -> Part:
     """Count a task into counters of its own. Run twice, it gives the same and harms nothing."""
     tally = Counters(binning)
     hits = new_hits(task.window.table, with_hits)
-    notes = tally.count(task, hits)
+    findings = tally.count(task, hits)
     return Part(
         [_narrow(_pack(_signed(array))) for array in tally.counters],
         _pack(hits.counts) if hits else None,
-        notes,
+        findings,
     )
 
 
 def _signed(array: np.ndarray) -> np.ndarray:
-    """View counters as signed, since taking out bursts leaves a worker's own below zero."""
+    """View counters as signed, since taking out cuts leaves a worker's own below zero."""
     return array.view(f"i{array.itemsize}")
 
 

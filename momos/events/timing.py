@@ -6,6 +6,7 @@ import numpy as np
 
 from momos.errors import MomosError
 from momos.events.exposure import Exposure
+from momos.events.good_times import elapsed
 from momos.events.table import CLOCK_TICKS, TICKS_PER_SECOND, PhotonTable
 
 TimeRange = tuple[float, float]
@@ -48,16 +49,10 @@ class Window:
         """Convert ticks of the table's clock to seconds from the exposure's start."""
         return self.offset + ticks / TICKS_PER_SECOND
 
-    def live_time(self, edges: np.ndarray, bursts: np.ndarray) -> np.ndarray:
-        """Return the seconds observed between edges, less the (n, 2) bursts; both are in ticks."""
+    def live_time(self, edges: np.ndarray, cut: np.ndarray) -> np.ndarray:
+        """Return the seconds observed between edges, less the (n, 2) `cut`; both are in ticks."""
         edges = edges.clip(self.first, self.stop)
-        lost = np.zeros(len(edges))
-        if len(bursts):
-            lengths = bursts[:, 1] - bursts[:, 0]
-            lost_by_end = np.cumsum(lengths)
-            lost_by_limit = np.column_stack([lost_by_end - lengths, lost_by_end])
-            lost = np.interp(edges, bursts.ravel(), lost_by_limit.ravel())
-        return np.diff(edges - lost) / TICKS_PER_SECOND
+        return np.diff(edges - elapsed(cut, edges)) / TICKS_PER_SECOND
 
 
 def to_ticks(seconds: np.ndarray | TimeRange, offset: float) -> np.ndarray:

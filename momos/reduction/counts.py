@@ -8,23 +8,26 @@ import numpy as np
 
 from momos.calibration import checks
 from momos.calibration.calibration import Calibration
-from momos.calibration.exposures import BinnedExposure, count_exposure
+from momos.calibration.exposures import BinnedExposure, count_exposure, design_line_sigma
 from momos.calibration.tracking import follow_gain
 from momos.errors import MomosError, MomosWarning
 from momos.events.exposure import Exposure, open_exposure
+from momos.events.good_times import GoodTimes
 from momos.events.grid import TimeBins
 from momos.events.heights import UNCORRECTED, HeightCorrection
+from momos.events.lost_time import Coverage, name_pixels
+from momos.events.silent_pixels import Verdict, find_dead_stretches
 from momos.events.timing import TimeRange
 from momos.parallel.workers import Workers
 from momos.quality import Quality
 from momos.response.counting_losses import Clock
 from momos.response.gain.records import Drift
-from momos.response.sorting import check_method
+from momos.response.sorting import OrderCounts, check_method
 
 
 @dataclass(frozen=True)
 class SortedExposure:
-    """Photons over an exposure, corrected for bleed, dead time and the time lost to bursts.
+    """Photons over an exposure, corrected for bleed, dead time and lost time.
 
     Attributes
     ----------
@@ -33,9 +36,11 @@ class SortedExposure:
     covariance : ndarray
         Between orders, (fiber, pixel, order, order).
     exposure : Exposure
-        The photon tables.
-    exptime : float
-        The seconds observed, which `counts` are for.
+        The photon tables, which now yield no repeated rows and none in lost time, bursts apart.
+    exptime, live_time : float
+        The seconds observed, which `counts` are for, and those in which the array was live.
+    good_times, coverage
+        When the array and its pixels were live, and what share each pixel caught.
     clock : Clock
         The times that set the counting losses.
     bursts : ndarray
@@ -57,6 +62,9 @@ class SortedExposure:
     quality: np.ndarray
     exposure: Exposure
     exptime: float
+    live_time: float
+    good_times: GoodTimes
+    coverage: Coverage
     clock: Clock
     bursts: np.ndarray
     nan_rows: int
@@ -67,10 +75,12 @@ class SortedExposure:
     correction: HeightCorrection = UNCORRECTED
     drift: Drift | None = None
 
-    @property
-    def live_time(self) -> float:
-        """The seconds left once bursts are taken out."""
-        return float(self.clock.live_time)
+    def loss_factor(
+        self, brightness: np.ndarray, triggers: np.ndarray, fiber: int | slice
+    ) -> np.ndarray:
+        """Return the dead-time correction of pixels, when the light is this many times its mean."""
+        at_mean = triggers * (self.coverage.time * self.coverage.scale)[fiber]
+        return self.clock[fiber].correction(brightness * at_mean)
 
 
 def sort_exposure(
@@ -81,6 +91,7 @@ def sort_exposure(
     time_range: TimeRange | None = None,
     reject_bursts: bool = True,
     track_gain: bool = True,
+    check_live_time: bool = True,
     time_edges: np.ndarray | None = None,
     workers: Workers | None = None,
 ) -> SortedExposure:
@@ -104,27 +115,36 @@ def sort_exposure(
         msf.grid,
         time_range=time_range,
         reject_bursts=reject_bursts,
+        check_live_time=check_live_time,
         time_bins=time_bins,
         correction=HeightCorrection(calibration.rate_effects.riding),
         workers=workers,
     )
     found = counted.histograms
     if found.live_time <= 0:
-        raise MomosError("A cosmic-ray burst fills the whole time range. Choose a longer range.")
+        raise MomosError(
+            "A cosmic-ray burst or a gap in the recording fills the whole time range. Choose a "
+            "longer range."
+        )
     sag = calibration.rate_effects.sag
     tracked = follow_gain(counted, msf, calibration.flat_rate, workers, sag=sag, fit=track_gain)
     result = tracked.counted.sort(tracked.msf, workers, method)
     checks.check_same_detector(exposure, result, found.total, "the calibration")
     tracked.warn()
     _warn_of_flags(exposure, result.quality, calibration.quality)
-    exptime = found.live_time + float(np.sum(np.diff(found.bursts)))
-    scale = exptime / found.live_time
+    quality = result.quality | calibration.quality
+    if check_live_time:
+        quality = quality | _flag_silent(counted, result, calibration)[:, np.newaxis]
+    scale = found.exptime / found.live_time
     whole = SortedExposure(
         counts=result.counts * scale,
         covariance=result.covariance * scale**2,
-        quality=result.quality | calibration.quality,
-        exposure=exposure,
-        exptime=exptime,
+        quality=quality,
+        exposure=found.kept,
+        exptime=found.exptime,
+        live_time=found.live_time,
+        good_times=found.good_times,
+        coverage=found.coverage,
         clock=counted.clock,
         bursts=found.bursts,
         nan_rows=found.nan_rows,
@@ -134,7 +154,9 @@ def sort_exposure(
     )
     if time_bins is not None and tracked.drift is not None:
         counted = counted.recount(tracked.correction)
-    return whole if time_bins is None else _with_series(whole, counted, calibration)
+    return (
+        whole if time_bins is None else _with_series(whole, counted, calibration, time_bins.edges_s)
+    )
 
 
 def order_probabilities(result: SortedExposure, calibration: Calibration) -> np.ndarray:
@@ -154,42 +176,75 @@ def order_probabilities(result: SortedExposure, calibration: Calibration) -> np.
 
 
 def _with_series(
-    whole: SortedExposure, counted: BinnedExposure, calibration: Calibration
+    whole: SortedExposure, counted: BinnedExposure, calibration: Calibration, edges: np.ndarray
 ) -> SortedExposure:
     """Add the time bins, each sorted by boundaries and K⁻¹.
 
     What sorting the whole exposure by likelihood changes is shared out among the bins. It is zero
-    on average, so they stay unbiased, and they add up to the whole.
+    on average, so they stay unbiased, and they add up to the whole. A pixel that was out for all
+    of a bin gets its share of the whole there.
     """
     between, live_time = counted.histograms.series, counted.histograms.series_live_time
     assert between is not None
     assert live_time is not None
-    scale = whole.exptime / whole.live_time
+    scale, triggers = whole.exptime / whole.live_time, counted.histograms.total
     unmixing = calibration.msf.inverse_bleed_matrices().astype(np.float32)
     counts, variance = (np.empty(between.shape, dtype=np.float32) for _ in range(2))
     # A pixel's rate in a short bin is too noisy to correct its dead time by, so the rate is
     # taken to rise and fall with the whole array's.
-    brightness = between.sum(axis=(2, 3), dtype=float) / np.maximum(live_time, 1e-9)[:, np.newaxis]
-    brightness /= np.maximum(live_time @ brightness / whole.live_time, 1e-300)
+    seen = between.sum(axis=(2, 3), dtype=float).T
+    brightness = np.column_stack(
+        [
+            relative_brightness(whole, edges, live_time, f, seen[f], triggers[f])
+            for f in range(len(seen))
+        ]
+    )
+    share = brightness * live_time[:, np.newaxis]
+    share = (share / share.sum(axis=0))[..., np.newaxis, np.newaxis]
+    # The bins that are filled in share one error, so together they must make up the whole's.
+    unseen_variance = np.einsum("fpoo->fop", whole.covariance) * (1 + whole.coverage.light)[:, None]
     step = max(2**20 // between[0].size, 1)
     runs = [slice(first, first + step) for first in range(0, len(between), step)]
     for run in runs:
-        triggers = brightness[run, :, np.newaxis] * counted.histograms.total
-        factor = scale * counted.clock.correction(triggers)[:, :, np.newaxis]
+        factor = scale * whole.loss_factor(brightness[run, :, np.newaxis], triggers, slice(None))
+        live = whole.good_times.pixel_shares(
+            edges[run.start : run.stop + 1], live_time[run], triggers.shape
+        )
+        factor = np.divide(factor, live, out=factor, where=live > 0)[:, :, np.newaxis]
         counts[run] = _unmix(between[run], unmixing) * factor
         variance[run] = _unmix(between[run], unmixing**2) * factor**2
+        if (out := live[:, :, np.newaxis] == 0).any():
+            np.copyto(counts[run], share[run] * whole.counts, "same_kind", out)
+            np.copyto(variance[run], share[run] * unseen_variance, "same_kind", out)
     missing = whole.counts - counts.sum(axis=0, dtype=float)
-    share = brightness * live_time[:, np.newaxis]
-    share = np.where(share.any(axis=0), share, live_time[:, np.newaxis])
-    share /= share.sum(axis=0)
     for run in runs:
-        counts[run] += share[run, :, np.newaxis, np.newaxis] * missing
+        counts[run] += share[run] * missing
     return replace(
         whole,
         series_counts=counts,
         series_variance=variance,
         series_live_time=live_time,
     )
+
+
+def relative_brightness(
+    whole: SortedExposure,
+    edges: np.ndarray,
+    live_time: np.ndarray,
+    fiber: int,
+    by_time: np.ndarray,
+    by_pixel: np.ndarray,
+) -> np.ndarray:
+    """Return a fiber's light in each time bin over its mean, from its triggers by time and pixel.
+
+    Where the triggers cannot tell, it is 1.
+    """
+    weights = by_pixel * whole.coverage.scale[fiber]
+    exposed = live_time * whole.good_times.band_shares(edges, live_time, fiber, weights)
+    known = exposed > 0
+    rate = by_time / np.where(known, exposed, np.inf)
+    mean = rate @ live_time / max(known @ live_time, 1e-300)
+    return np.where(known, rate / mean, 1) if mean > 0 else np.ones(len(rate))
 
 
 def _unmix(between: np.ndarray, matrices: np.ndarray) -> np.ndarray:
@@ -201,6 +256,30 @@ def _check_instrument(exposure: Exposure, calibration: Calibration) -> None:
     if exposure.instrument is not None:
         names = f"{exposure.name} and the calibration"
         checks.check_same_design(exposure.instrument, calibration.instrument, names)
+
+
+def _flag_silent(
+    counted: BinnedExposure, result: OrderCounts, calibration: Calibration
+) -> np.ndarray:
+    """Return the flags, by (fiber, pixel), of pixels that never fired though light reached them."""
+    found, sigma = counted.histograms, design_line_sigma(calibration.instrument)
+    triggers = found.total * found.coverage.scale
+    usable = (calibration.quality == 0).any(axis=1) & (found.coverage.quality == 0)
+    marked = {verdict: np.zeros(usable.shape, bool) for verdict in (Verdict.FAULT, Verdict.DOUBT)}
+    for fiber, own in enumerate(triggers):
+        for pixels, verdict in find_dead_stretches(own, result.counts[fiber], usable[fiber], sigma):
+            marked[verdict][fiber, pixels] = True
+    outcomes = {
+        Verdict.FAULT: "though the pixels around have light. They are flagged",
+        Verdict.DOUBT: "which may be a fault or a black part of the spectrum. Nothing is changed",
+    }
+    for verdict, outcome in outcomes.items():
+        # Lone dead pixels come and go in any array, and their flag is enough.
+        if (marked[verdict][:, 1:] & marked[verdict][:, :-1]).any():
+            which = name_pixels(np.flatnonzero(marked[verdict]), usable.shape)
+            message = f"In {counted.exposure.name}, {which} never fired, {outcome}."
+            warnings.warn(message, MomosWarning, stacklevel=4)
+    return marked[Verdict.FAULT] * np.int32(Quality.DEAD)
 
 
 def _warn_of_flags(exposure: Exposure, quality: np.ndarray, before: np.ndarray) -> None:

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import astropy.units as u
 import numpy as np
 
+from momos.events.good_times import merge_intervals
 from momos.events.timing import select_windows, to_ticks
 from momos.parallel.workers import Progress, Workers
-from momos.reduction.counts import SortedExposure
+from momos.reduction.counts import SortedExposure, relative_brightness
 from momos.reduction.photon_lists import kept_photons
 from momos.reduction.request import Request
-from momos.response.counting_losses import Clock
 from momos.response.spread_function import select_fiber
 from momos.timing.series import band_samples, light_curve_table
 
@@ -33,6 +33,7 @@ def light_curve(
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
     track_gain: bool = True,
+    check_live_time: bool = True,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> QTable:
@@ -50,7 +51,7 @@ def light_curve(
         The shortest and longest vacuum wavelengths; by default all. Flagged samples are left out.
     fiber : int
         Counted from 0.
-    time_range, reject_bursts, track_gain, threads, progress : optional
+    time_range, reject_bursts, track_gain, check_live_time, threads, progress : optional
         As in `momos.extract`.
 
     Returns
@@ -75,6 +76,7 @@ def light_curve(
         time_range=time_range,
         reject_bursts=reject_bursts,
         track_gain=track_gain,
+        check_live_time=check_live_time,
         workers=Workers(threads, None, progress),
     )
     edges = request.time_edges(time_bin)
@@ -83,14 +85,20 @@ def light_curve(
     counted = request.sort()
     chosen = band_samples(wavelength, counted.quality, band, fiber)
     (counts, variance, triggers), pixel_triggers = _tally(request, counted, edges, fiber, chosen)
-    live_time = _live_time(request, counted.bursts, edges)
+    live_time = _live_time(request, counted, edges)
     scale = counted.exptime / counted.live_time
     in_band = np.where(chosen, counted.counts[fiber], 0).sum(axis=0)
-    brightness = triggers / live_time.clip(1e-9) * counted.live_time / max(triggers.sum(), 1)
-    factor = scale * _loss_factor(counted.clock, brightness, pixel_triggers, in_band)
+    brightness = relative_brightness(counted, edges, live_time, fiber, triggers, pixel_triggers)
+    factor = scale * _loss_factor(counted, fiber, brightness, pixel_triggers, in_band)
+    # The pixels that were live in a bin stand for the whole band.
+    live = counted.good_times.band_shares(edges, live_time, fiber, in_band)
+    factor = np.divide(factor, live, out=np.zeros(len(live)), where=live > 0)
     counts *= factor
     # As in a series, what sorting by likelihood adds is shared out, so the bins sum to the whole.
-    counts += (in_band.sum() - counts.sum()) * triggers / max(triggers.sum(), 1)
+    light = brightness * live_time * (live > 0)
+    caught = in_band @ counted.coverage.light[fiber]
+    counts += (caught - counts @ live) * light / max(light @ live, 1e-300)
+    live_time *= live > 0
     edges, start = request.observed(edges), request.exposure.start
     table = light_curve_table(edges, scale * live_time, counts, variance * factor**2, start)
     table.meta.update(request.table_keywords())
@@ -125,18 +133,27 @@ def _photon_weights(request: Request, fiber: int, chosen: np.ndarray) -> np.ndar
     return np.take_along_axis(np.pad(by_class, one_more), classes, axis=1)
 
 
-def _live_time(request: Request, bursts: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def _live_time(request: Request, counted: SortedExposure, edges: np.ndarray) -> np.ndarray:
+    limits = np.r_[-np.inf, counted.good_times.intervals.ravel(), np.inf]
     total = np.zeros(len(edges) - 1)
     for window in select_windows(request.exposure, request.time_range):
-        total += window.live_time(to_ticks(edges, window.offset), to_ticks(bursts, window.offset))
+        lost = to_ticks(np.r_[limits.reshape(-1, 2), counted.bursts], window.offset)
+        lost = merge_intervals(lost.clip(window.first, window.stop))
+        total += window.live_time(to_ticks(edges, window.offset), lost)
     return total
 
 
 def _loss_factor(
-    clock: Clock, brightness: np.ndarray, triggers: np.ndarray, in_band: np.ndarray
+    counted: SortedExposure,
+    fiber: int,
+    brightness: np.ndarray,
+    triggers: np.ndarray,
+    in_band: np.ndarray,
 ) -> np.ndarray:
     """Return the band's dead-time correction, with each pixel's rate following the array's."""
     weights = in_band.clip(0) + 1e-12
     levels = np.unique(np.r_[0, np.geomspace(0.1, brightness.max(initial=1), 200)])
-    factors = [np.average(clock.correction(level * triggers), weights=weights) for level in levels]
+    factors = [
+        np.average(counted.loss_factor(level, triggers, fiber), weights=weights) for level in levels
+    ]
     return np.interp(brightness, levels, factors)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ import astropy.units as u
 import numpy as np
 
 from momos.errors import MomosError
+from momos.events.good_times import LEAST_LIVE_SHARE
 from momos.instrument import Instrument
 from momos.quality import Quality
 from momos.spectra import files
@@ -82,7 +84,11 @@ class Series:
 
     @property
     def counts(self) -> u.Quantity:
-        """Photons corrected for bleed and dead time, shaped (time, fiber, order, pixel)."""
+        """Photons corrected for bleed and dead time, shaped (time, fiber, order, pixel).
+
+        A pixel that was out for all of a bin has its share of its own total there, so that the
+        bins add up. ``series[i].quality`` flags it.
+        """
         return self._counts << u.ct
 
     @property
@@ -106,13 +112,19 @@ class Series:
             As from `momos.light_curve`.
         """
         chosen = band_samples(self._whole.wavelength, self._whole.quality, band, fiber)
-        counts = np.sum(self._counts[:, fiber], axis=(1, 2), where=chosen, dtype=float)
-        variance = np.array([np.sum(error[chosen] ** 2) for error in self._error[:, fiber]], float)
+        in_band = np.sum(self._whole.counts[fiber], axis=0, where=chosen).clip(0) + 1e-12
+        counts, variance, live = np.zeros((3, len(self)))
+        for index, shares in enumerate(self._pixel_shares(np.arange(len(self)))):
+            # The pixels that were live in a bin stand for the whole band.
+            live[index] = np.average(shares[fiber], weights=in_band)
+            weights = shares[fiber] * (live[index] >= LEAST_LIVE_SHARE) / max(live[index], 1e-9)
+            counts[index] = np.sum(self._counts[index, fiber] * weights, where=chosen)
+            variance[index] = np.sum((self._error[index, fiber] * weights) ** 2, where=chosen)
         # Photons that bleed between two orders of the band bring no noise to their sum.
         pairs = chosen.T[:, :, np.newaxis] & chosen.T[:, np.newaxis]
         whole = self._whole.covariance[fiber][pairs].sum()
         variance *= whole / self._whole.variance[fiber][chosen].sum()
-        exposure = self.exposure.to_value("s")
+        exposure = self.exposure.to_value("s") * (live >= LEAST_LIVE_SHARE)
         table = light_curve_table(self._time_edges, exposure, counts, variance, self._whole.start)
         table.meta.update(self._whole.observation.table_keywords(self._whole.start))
         return table
@@ -165,11 +177,23 @@ class Series:
         hdus = [*files.extraction_hdus(self._whole, "series"), times, *cubes]
         write_fits(path, hdus, overwrite=overwrite, main_table="TIME")
 
+    def _pixel_shares(self, bins: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the share of each of these bins that each (fiber, pixel) was live for."""
+        good_times, shape = self._whole.good_times, self._whole.counts.shape[::2]
+        for index in bins:
+            if good_times is None or not len(good_times.pixel_gaps):
+                yield np.ones(shape)
+            else:
+                edges, live_time = self._time_edges[index:][:2], self._live_time[index:][:1]
+                yield good_times.pixel_shares(edges, live_time, shape)[0]
+
     def _part(self, bins: np.ndarray) -> Extraction:
         """Sum some bins. Their orders are taken to be correlated as the whole exposure's are."""
         whole, live_time = self._whole, float(self._live_time[bins].sum())
         counts, variance = np.zeros((2, *whole.counts.shape))
-        for index in bins:
+        seen = np.zeros(whole.counts.shape[::2])
+        for index, shares in zip(bins, self._pixel_shares(bins), strict=True):
+            seen += shares * self._live_time[index]
             counts += self._counts[index]
             variance += self._error[index] ** 2
         share = np.divide(variance, whole.variance, out=variance.copy(), where=whole.variance > 0)
@@ -181,10 +205,11 @@ class Series:
             whole.during(*span) if span else whole,
             counts=counts,
             covariance=whole.covariance * scale[..., np.newaxis] * scale[..., np.newaxis, :],
-            quality=whole.quality | (0 if live_time else int(Quality.NO_DATA)),
+            quality=whole.quality | (seen == 0)[:, np.newaxis] * np.int32(Quality.NO_DATA),
             exposure=live_time * whole.exposure / whole.live_time,
             live_time=live_time,
             bursts=whole.bursts[np.isin(starts, bins)],
+            good_times=whole.good_times and whole.good_times.between(*span or (0, 0)),
             provenance=replace(whole.provenance, options=options),
         )
 

@@ -80,7 +80,9 @@ def test_a_burst_costs_only_its_own_file(write, make_rows, make_bursts, resids):
 def test_one_chattering_pixel_is_no_burst(write, make_rows, resids, order):
     times = (np.c_[STARTS] + np.arange(1000) * 1e-6).ravel()
     rows = make_rows(extra=(np.zeros(len(times)), times), order=order)
-    assert histogram(open_exposure(write(rows)), resids, GRID).total.sum() == len(rows)
+    rows["wavelength"] -= np.linspace(0, 0.01, len(rows))
+    found = histogram(open_exposure(write(rows)), resids, GRID, check_live_time=False)
+    assert found.total.sum() == len(rows)
 
 
 @pytest.mark.parametrize("mean", [1e-4, 0.03, 0.3, 2, 80, 20_000])

@@ -166,7 +166,7 @@ def test_empty_time_ranges(night, resids, time_range):
 
 
 def test_photon_on_an_edge_goes_to_the_bin_it_opens(write, make_rows, resids):
-    rows = make_rows(2000)
+    rows = make_rows(2000, order="time")
     rows["time"] = np.arange(2000) * 1000
     time_bins = halves(np.arange(2001) * 0.001, resids)
     found = histogram(open_exposure(write(rows)), resids, GRID, time_bins=time_bins)
@@ -185,7 +185,7 @@ def test_threads_change_nothing(write, make_rows, make_bursts, resids, monkeypat
     rows = make_rows(300_000, extra=make_bursts([0.3, 1.21], 1e-4), order=order)
     exposure, time_bins = open_exposure(write(rows)), halves(np.linspace(0, 2, 9), resids)
     one = histogram(exposure, resids, GRID, time_bins=time_bins, workers=Workers(1))
-    monkeypatch.setattr("momos.events.histograms.THREAD_TASK_ROWS", 1)
+    monkeypatch.setattr("momos.events.passes.THREAD_TASK_ROWS", 1)
     reports = []
     workers = Workers(7, progress=lambda *report: reports.append(report))
     many = histogram(exposure, resids, GRID, time_bins=time_bins, workers=workers)

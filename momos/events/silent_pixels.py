@@ -1,0 +1,305 @@
+"""Pixels that recorded nothing while others did, told from pixels that got no light.
+
+The optics blur every edge in a spectrum, and a source that dims does so for the pixels around too.
+So silence is a fault where it ends in a cliff, or where its neighbours carry on as they were.
+"""
+
+from collections import Counter
+from collections.abc import Iterator
+from enum import Enum, auto
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from momos.events.activity import (
+    SURPRISE,
+    clumping,
+    differ_in_time,
+    robust_light,
+    sharpest_line,
+    spikes,
+)
+from momos.events.good_times import runs
+
+#: The fewest and the most pixels on each side that a silent block is held against.
+LEAST_FLANK, MOST_FLANK = 24, 128
+#: The fewest triggers, in and out of the silence, with which pixels can bear witness.
+LEAST_WITNESS = 10
+#: Among many that are silent together, a pixel's own silence need be only this surprising.
+LEAST_SURPRISE = 2.5
+#: No spectrum is empty for this many pixels between two stretches that have no empty place.
+WIDE = 48
+
+#: A range of slices and a range of pixels.
+Block = tuple[slice, slice]
+
+
+class Verdict(Enum):
+    """What a silence is."""
+
+    FAULT = auto()
+    LIGHT = auto()
+    DOUBT = auto()
+
+
+def find_silent_blocks(
+    counts: np.ndarray, live: np.ndarray, line_sigma: float
+) -> Iterator[tuple[Block, Verdict]]:
+    """Yield the blocks of one fiber that fell silent for a time, and are not due to the light.
+
+    Parameters
+    ----------
+    counts, live : ndarray
+        By (slice, pixel), the triggers, and the share of the slice that the pixel was live for.
+    line_sigma : float
+        The σ of an unresolved line in pixels.
+    """
+    court = _Court(counts, live, line_sigma)
+    unjudged, spans = live.copy(), Counter[tuple[int, int]]()
+    for times, pixels in court.candidates:
+        if court.surprise(times, pixels, unjudged).sum() > SURPRISE:
+            block, verdict = court.judge(times, pixels)
+            unjudged[block] = 0
+            if verdict is not Verdict.LIGHT:
+                spans[times.start, times.stop] += 1
+                yield block, verdict
+    # A readout's pixels may lie all over the fiber, each too faint to be missed on its own.
+    ends = np.linspace(0, len(counts), 17).astype(int)[1:-1].tolist()
+    for start, stop in [
+        *(span for span, _ in spans.most_common(3)),
+        *((end, len(counts)) for end in ends),
+        *((0, end) for end in ends[::-1]),
+    ]:
+        for pixel in court.scattered(slice(start, stop), unjudged):
+            # Its own silence, which reaches beyond the span that it shares.
+            fired = np.r_[-1, np.flatnonzero(counts[:, pixel]), len(counts)]
+            place = np.searchsorted(fired, start)
+            block = slice(fired[place - 1] + 1, fired[place]), slice(pixel, pixel + 1)
+            unjudged[block] = 0
+            yield block, Verdict.FAULT
+
+
+def _candidates(counts: np.ndarray, light: np.ndarray) -> list[Block]:
+    """Return the empty runs of time in groups of 1, 2, 4... pixels, the most surprising first."""
+    found, pixels, width = [], counts.shape[1], 1
+    lit_by = np.r_[0, np.cumsum(light)]
+    while counts.shape[1] > 1:
+        totals = counts.sum(axis=0, dtype=float)
+        empty = counts == 0
+        # Of n triggers, none falls in a share f of the light with the chance (1 - f)**n.
+        least = -np.expm1(-SURPRISE / np.maximum(totals, 1e-9))
+        groups = np.flatnonzero(_may_hold_run(empty, light, least) & (totals > 0))
+        limits = runs(np.pad(empty[:, groups].T, ((0, 0), (0, 1))).ravel())
+        group, (first, stop) = groups[limits[:, 0] // len(lit_by)], (limits % len(lit_by)).T
+        surprise = -totals[group] * np.log1p(-(lit_by[stop] - lit_by[first]).clip(max=1 - 1e-9))
+        surprise /= clumping(counts[:, groups])[limits[:, 0] // len(lit_by)]
+        for i in np.flatnonzero(surprise > SURPRISE):
+            across = slice(int(group[i]) * width, min((int(group[i]) + 1) * width, pixels))
+            found.append((surprise[i], (slice(int(first[i]), int(stop[i])), across)))
+        paired = counts[:, ::2].copy()
+        paired[:, : counts.shape[1] // 2] += counts[:, 1::2]
+        counts, width = paired, 2 * width
+    return [block for _, block in sorted(found, key=lambda pair: -pair[0])]
+
+
+def _may_hold_run(empty: np.ndarray, light: np.ndarray, least: np.ndarray) -> np.ndarray:
+    """Find the columns that are empty through a share `least` of the light on end."""
+    dark, longest = np.zeros((2, empty.shape[1]), np.float32)
+    for row, share in zip(empty, light.astype(np.float32), strict=True) if empty.any() else ():
+        dark += share
+        dark *= row
+        np.maximum(longest, dark, out=longest)
+    return longest > 0.99 * least
+
+
+class _Court:
+    """Judges silent blocks by the triggers of the other pixels, in and out of their time."""
+
+    def __init__(self, counts: np.ndarray, live: np.ndarray, line_sigma: float) -> None:
+        self._before = np.zeros((len(counts) + 1, counts.shape[1]))
+        for row, own in enumerate(counts):
+            np.add(self._before[row], own, out=self._before[row + 1])
+        self._totals, self._light = self._before[-1], robust_light(counts, live)
+        # A hot pixel that rests is not silent, and is no witness.
+        self._towering, self._sigma = spikes(self._totals), line_sigma
+        self._exposed = np.maximum(self._light.astype(live.dtype) @ live, 1e-9)
+        self._whole = ~self._towering & (self._exposed > 0.9 * self._exposed.max())
+        self._clumping = clumping(counts)
+        #: The empty runs that chance does not explain, the most surprising first.
+        self.candidates = _candidates(counts * ~self._towering, self._light)
+        self._witnesses = self._whole.copy()
+        for _, pixels in self.candidates:
+            self._witnesses[pixels] &= pixels.stop - pixels.start > 1
+
+    def surprise(self, times: slice, pixels: slice, live: np.ndarray) -> np.ndarray:
+        """Return -log of the chance for each pixel to be silent in its `live` part of a time."""
+        share = self._light[times].astype(live.dtype) @ live[times, pixels] / self._exposed[pixels]
+        return -(self._totals * ~self._towering)[pixels] * np.log1p(-share.clip(max=1 - 1e-6))
+
+    def scattered(self, times: slice, live: np.ndarray) -> list[int]:
+        """Return the pixels silent in a time, if they are too many and lie among sound ones."""
+        inside = self._before[times.stop] - self._before[times.start]
+        outside, surprise = self._totals - inside, self.surprise(times, slice(None), live)
+        telling = surprise > LEAST_SURPRISE * self._clumping
+        silent = telling & (inside == 0)
+        by_chance = np.exp(-surprise / self._clumping)[telling].sum()
+        if silent.sum() < 3 * by_chance + 5 * np.sqrt(by_chance) + 8:
+            return []
+        firing = (inside > 0) & self._whole
+        beside = np.convolve(silent, [1, 0, 1], "same") * firing
+        if beside.sum() < 0.7 * silent.sum() or differ_in_time(
+            inside[firing], outside[firing], 0.1
+        ):
+            return []
+        # Beside a dark place in a spectrum, the pixels would be dim.
+        share = beside @ inside / (beside @ self._totals)
+        usual = inside[firing].sum() / self._totals[firing].sum()
+        return np.flatnonzero(silent).tolist() if share > 0.9 * usual else []
+
+    def judge(self, times: slice, seed: slice) -> tuple[Block, Verdict]:
+        """Widen a silence to all the pixels that share it, and say what it is."""
+        inside = self._before[times.stop] - self._before[times.start]
+        outside = np.where(self._towering, 0, self._totals - inside)
+        firing = np.r_[-1, np.flatnonzero((inside > 0) & ~self._towering), len(inside)]
+        place = np.searchsorted(firing, seed.start)
+        first, stop = firing[place - 1] + 1, firing[place]
+        lit = first + np.flatnonzero(outside[first:stop])
+        pixels = slice(int(lit[0]), int(lit[-1]) + 1)
+        return (times, pixels), self._verdict(times, pixels, inside, outside, stop - first)
+
+    def _verdict(
+        self, times: slice, pixels: slice, inside: np.ndarray, outside: np.ndarray, empty: int
+    ) -> Verdict:
+        width, own = pixels.stop - pixels.start, outside[pixels]
+        sides = _sides(inside, pixels)
+        if _cliff(sides, self._sigma) > SURPRISE / 2:
+            return Verdict.FAULT
+        if width >= WIDE and width * _floor(sides, width) > SURPRISE:
+            return Verdict.FAULT
+        others = self._witnesses.copy()
+        others[pixels] = False
+        # Where a line would fit in the `empty` pixels, the rest of the spectrum must be as it was.
+        rest = others | (self._whole & (inside > 0) & (empty > 3 * self._sigma))
+        if differ_in_time(inside[rest], outside[rest], 0.2):
+            return Verdict.LIGHT
+        reach = int(np.clip(2 * width, LEAST_FLANK, MOST_FLANK))
+        around = np.zeros_like(others)
+        around[max(pixels.start - reach, 0) : pixels.stop + reach] = True
+        around[pixels] = False
+        near, lit = around & others, around & (self._totals > LEAST_WITNESS)
+        if differ_in_time(inside[near], outside[near], 0.2):
+            return Verdict.LIGHT
+        # A sky line hardly feels an eclipse, so only pixels as faint as the block's edge can tell.
+        level = np.median(np.r_[own[:8], own[-8:]])
+        peers = near & (outside <= 1.5 * level + 3 * np.sqrt(level))
+        seen, expected = inside[peers].sum(), outside[peers].sum()
+        weighty = outside[near].sum() >= 0.5 * own.sum() * min(reach / width, 1)
+        if min(seen, expected) >= LEAST_WITNESS and weighty and (lit & near).sum() >= lit.sum() / 3:
+            expected *= inside[near].sum() / outside[near].sum()
+            surprise = _surprise(inside[near].sum(), outside[near].sum(), own.sum())
+            if seen < 0.7 * expected or surprise < SURPRISE - 5:
+                return Verdict.LIGHT
+            if seen > 0.4 * expected + 3 * np.sqrt(0.4 * expected):
+                return Verdict.FAULT
+        return self._without_witnesses(times, pixels, inside, outside)
+
+    def _without_witnesses(
+        self, times: slice, pixels: slice, inside: np.ndarray, outside: np.ndarray
+    ) -> Verdict:
+        """Judge lines that go out with nothing around them, as those of a lamp may."""
+        firing, own = (inside > 0) & self._whole, outside[pixels]
+        slices = np.count_nonzero(self._light[times])
+        usual = outside[firing].sum() * slices / max(np.count_nonzero(self._light) - slices, 1)
+        as_usual = usual / 2 < inside[firing].sum() < 2 * usual
+        if not as_usual or differ_in_time(inside[firing], outside[firing], 0.2):
+            return Verdict.LIGHT
+        if self._fades(times, pixels):
+            return Verdict.LIGHT
+        lines = len(runs(own > LEAST_WITNESS))
+        return Verdict.FAULT if len(own) >= len(inside) / 8 and lines >= 3 else Verdict.DOUBT
+
+    def _fades(self, times: slice, pixels: slice) -> bool:
+        """Tell whether the block was dim before and after its silence. The next slice is mixed."""
+        own = np.diff(self._before[:, pixels].sum(axis=1))
+        step = int(np.ceil(30 * len(own) / own.sum()))
+        ends = own[: max(times.start - 1, 0)][::-1], own[times.stop + 1 :]
+        return all(
+            end[:step].mean() < 0.5 * end[step : 8 * step].mean() for end in ends if len(end) > step
+        )
+
+
+def _surprise(inside: float, outside: float, own: float) -> float:
+    """Return -log of the chance that `own` triggers all miss a time that holds others' `inside`."""
+
+    def log_ways(a: float, b: float) -> float:
+        return float(a * np.log1p(b / a) + b * np.log1p(a / b))
+
+    return log_ways(inside, outside + own) - log_ways(inside, outside)
+
+
+def _sides(triggers: np.ndarray, run: slice) -> list[np.ndarray]:
+    """Return the triggers on each side of a run of pixels, going outwards."""
+    return [side for side in (triggers[: run.start][::-1], triggers[run.stop :]) if len(side)]
+
+
+def _cliff(sides: list[np.ndarray], line_sigma: float) -> float:
+    """Return the fewest triggers that the optics must have spilled from the sides into a run.
+
+    Through a Gaussian of width σ, three pixels in a row keep to n₀ n₂ ≥ n₁² exp(-1 / σ²).
+    """
+    spilled, wider_than_line = 0.0, int(3 * line_sigma) + 3
+    for side in sides:
+        if len(side) >= wider_than_line and (least := side[:wider_than_line].min()) > 0:
+            spilled += least**2 / side[:2].max()
+    return spilled * float(np.exp(-1 / sharpest_line(line_sigma) ** 2))
+
+
+def _floor(sides: list[np.ndarray], width: int) -> float:
+    """Return the triggers a pixel in the faintest place on either side of a run this wide."""
+    window, reach = max(8, min(width, MOST_FLANK) // 8), int(np.clip(width, WIDE, MOST_FLANK))
+    means = [
+        sliding_window_view(side[:reach], window).mean(axis=1).min()
+        for side in sides
+        if len(side) >= window
+    ]
+    return float(min(means, default=0))
+
+
+def find_dead_stretches(
+    triggers: np.ndarray, by_order: np.ndarray, usable: np.ndarray, line_sigma: float
+) -> Iterator[tuple[slice, Verdict]]:
+    """Yield the runs of one fiber's pixels that never fired, unless the light explains it.
+
+    Parameters
+    ----------
+    triggers : ndarray
+        Each pixel's triggers in the exposure.
+    by_order : ndarray
+        The photons by (order, pixel).
+    usable : ndarray
+        The pixels that worked in the flat. No others are expected to fire.
+    line_sigma : float
+        The σ of an unresolved line in pixels.
+    """
+    places = np.flatnonzero(usable)
+    working, by_order = triggers[places].astype(float), np.nan_to_num(by_order[:, places])
+    silences = runs(working == 0)
+    if not len(silences):
+        return
+    # The brighter neighbour sets a cheap limit, which spares a faint spectrum's many empty pixels.
+    local = np.convolve(np.pad(working, 8), np.ones(16) / 8, "valid")
+    for first, stop in silences[local[silences].max(axis=1) * np.diff(silences)[:, 0] > SURPRISE]:
+        pixels, width = slice(places[first], places[stop - 1] + 1), stop - first
+        if _cliff(_sides(np.where(usable, triggers, 0.0), pixels), line_sigma) > SURPRISE:
+            yield pixels, Verdict.FAULT
+            continue
+        sides = _sides(working, slice(first, stop))
+        floor = _floor(sides, width)
+        if width * floor < SURPRISE or all(side[0] < floor / 2 - np.sqrt(floor) for side in sides):
+            continue
+        if width < WIDE and floor < np.median(np.concatenate([s[:WIDE] for s in sides])) / 3:
+            continue
+        # A black line lies in one order. It silences a pixel only if no other is lit there.
+        around = np.sort(by_order[:, max(first - WIDE, 0) : stop + WIDE].sum(axis=1))
+        in_several = around[:-1].sum() > 0.2 * around.sum()
+        yield pixels, Verdict.FAULT if in_several else Verdict.DOUBT
