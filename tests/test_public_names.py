@@ -52,15 +52,19 @@ SIGNATURES = {
     "design": "instrument='on-blaze', *, source=None, exptime=20. s, sky=None, sky_fibers=None, "
     "bleed_limit=0.01, snr=10, band='V'",
     "extract": "targets, calibration, *, method='likelihood', time_range=None, "
-    "reject_bursts=True, track_gain=True, recipe=None, output=None, overwrite=False, threads=None, "
+    "reject_bursts=True, track_gain=True, "
+    "check_live_time=True, recipe=None, output=None, overwrite=False, threads=None, "
     "scheduler=None, progress=None",
     "extract_series": "targets, calibration, *, time_bin, method='likelihood', time_range=None, "
-    "reject_bursts=True, track_gain=True, output=None, overwrite=False, threads=None, "
+    "reject_bursts=True, track_gain=True, "
+    "check_live_time=True, output=None, overwrite=False, threads=None, "
     "scheduler=None, progress=None",
     "light_curve": "targets, calibration, *, time_bin, band=None, fiber=0, time_range=None, "
-    "reject_bursts=True, track_gain=True, threads=None, progress=None",
+    "reject_bursts=True, track_gain=True, "
+    "check_live_time=True, threads=None, progress=None",
     "photon_list": "targets, calibration, *, time_range=None, reject_bursts=True, "
-    "track_gain=True, threads=None, "
+    "track_gain=True, "
+    "check_live_time=True, threads=None, "
     "progress=None",
     "pixel_response": "counts, instrument, pixels, *, fiber=0, energy=None",
     "read_truth": "tables",
@@ -104,6 +108,7 @@ CLASSES = {
     "Series": "instrument time_edges exposure wavelength quality counts error",
     "Simulation": "paths photons truth",
     "Spectra": "instrument wavelength counts error covariance quality exposure steps "
+    "good_times live_time "
     "observation airmass",
     "Truth": "wavelength counts center sigma dead hot bursts instrument live_time exchanged",
     "sources.Sky": "",

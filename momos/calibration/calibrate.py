@@ -208,8 +208,10 @@ def _new_flat(
     flat = steady_flat(counted["flat"])
     counts, total = flat.histograms.counts, flat.histograms.total
     in_lamp = counted["lamp"].histograms.total if "lamp" in counted else None
-    checks.check_flat_is_continuum(total, in_lamp, flat.exposure.name)
-    return NewFlat(flat, FlatHistograms(grid, counts, total, flagged), fitter == "paper", workers)
+    caught = 1 / flat.histograms.coverage.scale
+    checks.check_flat_is_continuum(total / caught, in_lamp, flat.exposure.name)
+    histograms = FlatHistograms(grid, counts, total, flagged, caught)
+    return NewFlat(flat, histograms, fitter == "paper", workers)
 
 
 def _choose_design(

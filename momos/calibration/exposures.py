@@ -13,6 +13,7 @@ from momos.events.exposure import Exposure
 from momos.events.grid import HeightGrid
 from momos.events.heights import UNCORRECTED, HeightCorrection
 from momos.events.histograms import Histograms, histogram
+from momos.events.lost_time import Coverage
 from momos.events.pixels import pixel_map
 from momos.instrument import Instrument
 from momos.parallel.workers import Workers
@@ -20,6 +21,7 @@ from momos.quality import Quality
 from momos.response.counting_losses import Clock
 from momos.response.sorting import OrderCounts, sort_histograms
 from momos.response.spread_function import SpreadFunction
+from momos.units import FWHM_PER_SIGMA
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class BinnedExposure:
     @property
     def clock(self) -> Clock:
         """The times that set the counting losses."""
-        return exposure_clock(self.exposure, self.instrument, self.histograms.live_time)
+        return exposure_clock(self.exposure, self.instrument, self.histograms.pixel_live_time)
 
     def sort(
         self,
@@ -54,15 +56,32 @@ class BinnedExposure:
         method: str = "likelihood",
         fibers: slice = slice(None),
     ) -> OrderCounts:
-        """Sort the histograms of the fibers that `msf` is for."""
+        """Sort the histograms of the fibers that `msf` is for, as if all pixels had been live."""
         counts, triggers = self.histograms.counts[fibers], self.histograms.total[fibers]
         orders = self.instrument.orders
         nan_share = self.histograms.nan_rows / max(self.histograms.total.sum(), 1)
         result = sort_histograms(
-            msf, counts, triggers, orders, self.clock, method, workers, nan_share
+            msf, counts, triggers, orders, self.clock[fibers], method, workers, nan_share
         )
         flags = np.where(self.flagged[fibers, np.newaxis], Quality.BEAM_MAP, 0).astype(np.int32)
-        return replace(result, quality=result.quality | flags)
+        return _filled(replace(result, quality=result.quality | flags), self.histograms, fibers)
+
+
+def _filled(result: OrderCounts, histograms: Histograms, fibers: slice) -> OrderCounts:
+    """Scale each pixel from its own live time to the array's."""
+    coverage = Coverage(*(part[fibers] for part in histograms.coverage))
+    counts = result.counts * coverage.scale[:, np.newaxis]
+    off = counts.transpose(0, 2, 1) * coverage.light_error[..., np.newaxis]
+    covariance = result.covariance * coverage.scale[..., np.newaxis, np.newaxis] ** 2
+    covariance += off[..., np.newaxis] * off[..., np.newaxis, :]
+    quality = result.quality | coverage.quality[:, np.newaxis]
+    return replace(result, counts=counts, covariance=covariance, quality=quality)
+
+
+def design_line_sigma(instrument: Instrument) -> float:
+    """Return the σ in pixels that the design gives an unresolved line."""
+    step = np.median(np.abs(np.diff(np.log(instrument.wavelength.value))))
+    return float(1 / (instrument.spectrograph.resolving_power * FWHM_PER_SIGMA * step))
 
 
 def count_exposure(
@@ -70,10 +89,11 @@ def count_exposure(
 ) -> BinnedExposure:
     """Histogram an exposure, with the options of `momos.events.histograms.histogram`."""
     flagged = pixel_map(exposure, instrument, resids).flagged
+    options["line_sigma"] = design_line_sigma(instrument)
     count = partial(histogram, exposure, resids, grid, **options)
     correction = options.get("correction", UNCORRECTED)
     counted = BinnedExposure(exposure, count(), instrument, flagged, correction, count)
-    loss = counted.clock.correction(np.quantile(counted.histograms.total, 0.999)) - 1
+    loss = np.quantile(counted.clock.correction(counted.histograms.total), 0.999) - 1
     if exposure.dead_time is None and loss > 0.005:
         warnings.warn(
             f"{exposure.name} does not give its dead time, so the instrument's "
@@ -85,7 +105,9 @@ def count_exposure(
     return counted
 
 
-def exposure_clock(exposure: Exposure, instrument: Instrument, live_time: float) -> Clock:
+def exposure_clock(
+    exposure: Exposure, instrument: Instrument, live_time: float | np.ndarray
+) -> Clock:
     """Return an exposure's clock; a table's own dead time comes before the design's."""
     detector, dead_time = instrument.detector, exposure.dead_time
     if dead_time is None:

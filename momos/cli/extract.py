@@ -65,6 +65,9 @@ def extract(
     no_track_gain: Annotated[
         bool, option("--no-track-gain", None, "Take the gains to be those of the flat.", _TIME)
     ] = False,
+    no_check_live_time: Annotated[
+        bool, option("--no-check-live-time", None, "Take silent and hot pixels for light.", _TIME)
+    ] = False,
     divide_flat: Annotated[
         bool, option("--divide-flat", None, "Divide the orders by the flat.", _STEPS)
     ] = False,
@@ -165,6 +168,7 @@ def extract(
             time_range=quantities(time_range, "s"),
             reject_bursts=not no_reject_bursts,
             track_gain=not no_track_gain,
+            check_live_time=not no_check_live_time,
             workers=Workers(threads, scheduler, progress),
             **given(method=method),
         )

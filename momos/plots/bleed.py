@@ -66,8 +66,9 @@ def _between_boundaries(
     _, histograms = photons.count(reject_bursts=True)
     classes, orders = calibration.msf.classes(fiber), len(calibration.instrument.orders)
     counts = model.class_sums(histograms.counts[fiber], classes, orders).T
-    clock = exposure_clock(photons.exposure, calibration.instrument, histograms.live_time)
-    scale = clock.correction(histograms.total[fiber]) * exptime / clock.live_time
+    clock = exposure_clock(photons.exposure, calibration.instrument, histograms.pixel_live_time)
+    scale = clock[fiber].correction(histograms.total[fiber]) * histograms.coverage.scale[fiber]
+    scale *= exptime / histograms.live_time
     return counts * scale, np.sqrt(np.maximum(counts, 1)) * scale
 
 

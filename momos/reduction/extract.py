@@ -26,6 +26,7 @@ def extract(
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
     track_gain: bool = True,
+    check_live_time: bool = True,
     recipe: Recipe | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
@@ -49,6 +50,8 @@ def extract(
         Whether to cut out cosmic-ray bursts.
     track_gain : bool
         Whether to follow, from the photons, gains that have moved since the flat.
+    check_live_time : bool
+        Whether to find, and correct for, the times in which pixels were silent or hot.
     recipe : Recipe, optional
         Steps to take on the spectra, as ``momos extract`` takes them.
     output : path-like, optional
@@ -89,6 +92,7 @@ def extract(
         time_range=time_range,
         reject_bursts=reject_bursts,
         track_gain=track_gain,
+        check_live_time=check_live_time,
         workers=Workers(threads, scheduler, progress),
     )
     recipe = recipe or Recipe()
@@ -108,6 +112,7 @@ def extract_series(
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
     track_gain: bool = True,
+    check_live_time: bool = True,
     output: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
@@ -122,7 +127,7 @@ def extract_series(
         As in `momos.extract`.
     time_bin : Quantity
         The width of a bin, from 1 ms. A series holds up to 2²⁸ samples in all.
-    method, time_range, reject_bursts, track_gain : optional
+    method, time_range, reject_bursts, track_gain, check_live_time : optional
         As in `momos.extract`.
     output, overwrite, threads, scheduler, progress : optional
         As in `momos.extract`.
@@ -148,6 +153,7 @@ def extract_series(
         time_range=time_range,
         reject_bursts=reject_bursts,
         track_gain=track_gain,
+        check_live_time=check_live_time,
         workers=Workers(threads, scheduler, progress),
     )
     request.check_output(output, overwrite=overwrite)

@@ -28,6 +28,7 @@ def photon_list(
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
     track_gain: bool = True,
+    check_live_time: bool = True,
     threads: int | None = None,
     progress: Progress | None = None,
 ) -> QTable:
@@ -37,7 +38,7 @@ def photon_list(
     ----------
     targets, calibration
         As in `momos.extract`.
-    time_range, reject_bursts, track_gain, threads, progress : optional
+    time_range, reject_bursts, track_gain, check_live_time, threads, progress : optional
         As in `momos.extract`. A list holds up to 100 million photons.
 
     Returns
@@ -66,6 +67,7 @@ def photon_list(
         time_range=time_range,
         reject_bursts=reject_bursts,
         track_gain=track_gain,
+        check_live_time=check_live_time,
         workers=Workers(threads, None, progress),
     )
     if request.time_range is None:
@@ -89,7 +91,7 @@ def kept_photons(
     limits = np.sort(np.ravel(counted.bursts)) - 5e-7
     done, step = 0, "Going through the photons"
     for time, pixel, height_bin in iter_photons(
-        request.exposure,
+        counted.exposure,
         request.calibration.resids,
         request.calibration.msf.grid,
         time_range=request.time_range,

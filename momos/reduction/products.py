@@ -104,6 +104,7 @@ class Products:
             time_range=None if request.time_range is None else request.time_range * u.s,
             reject_bursts=request.reject_bursts,
             track_gain=request.track_gain,
+            check_live_time=request.check_live_time,
             threads=request.workers.threads,
             progress=request.workers.progress,
             **options,

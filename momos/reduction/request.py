@@ -43,6 +43,7 @@ class Request:
     workers: Workers
     observation: ObservationInfo
     track_gain: bool = True
+    check_live_time: bool = True
 
     @classmethod
     def open(
@@ -54,6 +55,7 @@ class Request:
         time_range: Any = None,
         reject_bursts: bool = True,
         track_gain: bool = True,
+        check_live_time: bool = True,
         workers: Workers | None = None,
     ) -> "Request":
         """Open the files, and check the options, which are those of `momos.extract`."""
@@ -64,11 +66,14 @@ class Request:
         calibration = as_calibration(calibration)
         bursts = bool(reject_bursts)
         options = {"method": method, "time_range": seconds, "reject_bursts": bursts}
-        provenance = Provenance(inputs, options | {"track_gain": bool(track_gain)})
+        checks = {"track_gain": bool(track_gain), "check_live_time": bool(check_live_time)}
+        provenance = Provenance(
+            inputs, options | {name: False for name in checks if not checks[name]}
+        )
         seen = observation_of(exposure, calibration.instrument)
         workers = workers or Workers()
         return cls(
-            exposure, calibration, provenance, method, seconds, bursts, workers, seen, track_gain
+            exposure, calibration, provenance, method, seconds, bursts, workers, seen, **checks
         )
 
     def for_tables(self, targets: object) -> "Request":
@@ -105,7 +110,10 @@ class Request:
         if self.observation.start is not None and not any(t.wraps for t in self.exposure.tables):
             limits, calibration = np.sort(np.ravel(counted.bursts)), self.calibration
             for time, pixel, _ in iter_photons(
-                self.exposure, calibration.resids, calibration.msf.grid, time_range=self.time_range
+                counted.exposure,
+                calibration.resids,
+                calibration.msf.grid,
+                time_range=self.time_range,
             ):
                 if len(limits):
                     kept = np.searchsorted(limits, time, side="right") % 2 == 0
@@ -151,6 +159,7 @@ class Request:
             time_range=self.time_range,
             reject_bursts=self.reject_bursts,
             track_gain=self.track_gain,
+            check_live_time=self.check_live_time,
             time_edges=time_edges,
             workers=self.workers,
         )
@@ -172,6 +181,7 @@ class Request:
             exposure=float(counted.exptime),
             live_time=float(counted.live_time),
             bursts=counted.bursts,
+            good_times=counted.good_times,
             nan_rows=int(counted.nan_rows),
             unknown_rows=int(counted.unknown_rows),
             drift=counted.drift,

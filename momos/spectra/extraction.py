@@ -11,6 +11,7 @@ import astropy.units as u
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
+from momos.events.good_times import GoodTimes
 from momos.events.observation import Cards, ObservationInfo
 from momos.instrument import Instrument
 from momos.quality import Quality
@@ -62,6 +63,8 @@ class Extraction:
         The barycentric corrections, in m/s and in seconds.
     drift : Drift, optional
         The gains that were followed, if they had moved since the flat.
+    good_times : GoodTimes, optional
+        When the array and each pixel were live.
     """
 
     instrument: Instrument
@@ -89,6 +92,7 @@ class Extraction:
     velocity: float | None = None
     delay: float | None = None
     drift: Drift | None = None
+    good_times: GoodTimes | None = None
 
     @property
     def variance(self) -> np.ndarray:

@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.io import fits
 
+from momos.events.good_times import GoodTimes
 from momos.events.observation import ObservationInfo
 from momos.instrument.instrument import parse_toml
 from momos.quality import quality_hdu
@@ -32,7 +33,7 @@ from momos.storage.fits import (
 
 _SCALARS = {
     "exposure": ("EXPTIME", "[s] the time that the counts stand for"),
-    "live_time": ("LIVETIME", "[s] the same, less cosmic-ray bursts"),
+    "live_time": ("LIVETIME", "[s] the same, less bursts and the array's gaps"),
     "start": ("UNIXSTR", "[s] Unix time from which times count"),
     "nan_rows": ("NANROWS", "photons left out for having no phase"),
     "unknown_rows": ("UNKNROWS", "photons left out for an unknown resID"),
@@ -158,7 +159,8 @@ def extraction_hdus(extraction: Extraction, kind: str) -> list:
     hdus += extraction.drift.hdus() if extraction.drift else []
     start, stop = np.reshape(extraction.bursts, (-1, 2)).astype(float).T
     bursts = table_hdu("BURSTS", START=(start, "s"), STOP=(stop, "s"))
-    return [*hdus, bursts, *_origin_hdus(extraction)]
+    good_times = extraction.good_times.hdus() if extraction.good_times else []
+    return [*hdus, bursts, *good_times, *_origin_hdus(extraction)]
 
 
 def extraction_from_hdus(hdus: fits.HDUList, path: PathLike) -> Extraction:
@@ -176,6 +178,7 @@ def extraction_from_hdus(hdus: fits.HDUList, path: PathLike) -> Extraction:
         quality=native(hdus["DQ"].data),
         bursts=np.column_stack([hdus["BURSTS"].data[name] for name in ("START", "STOP")]),
         drift=Drift.from_hdus(hdus),
+        good_times=GoodTimes.from_hdus(hdus),
         provenance=read_provenance(hdus),
         steps=_read_steps(hdus[0].header),
         **{name: hdus[0].header[keyword] for name, (keyword, _) in _SCALARS.items()},

@@ -84,6 +84,22 @@ class Spectra(SpectrumList):
         return self._extraction.exposure * u.s
 
     @property
+    def good_times(self) -> u.Quantity | None:
+        """The start and stop of each span in which the array was live, shaped (n, 2).
+
+        They count from the exposure's start. A file from before they were kept has none.
+        """
+        found = self._extraction.good_times
+        return found.intervals * u.s if found else None
+
+    @property
+    def live_time(self) -> u.Quantity:
+        """The time for which each (fiber, pixel) was live. `counts` are scaled to `exposure`."""
+        whole, shape = self._extraction, self._extraction.counts.shape[::2]
+        lost = whole.good_times.lost_time(shape) if whole.good_times else np.zeros(shape)
+        return (whole.live_time - lost).clip(0) * u.s
+
+    @property
     def steps(self) -> dict[str, str]:
         """The operations applied so far, each with its details."""
         return dict(self._extraction.steps)

@@ -171,12 +171,21 @@ _LEAST_SEPARATION = 1.7
 
 @dataclass(frozen=True)
 class FlatHistograms:
-    """A flat's histograms (fiber, pixel, bin), with each pixel's triggers and beam-map flag."""
+    """A flat's histograms (fiber, pixel, bin), with each pixel's triggers and beam-map flag.
+
+    `caught` is the share of the light that each pixel was live for.
+    """
 
     grid: HeightGrid
     counts: np.ndarray
     total: np.ndarray
     flagged: np.ndarray
+    caught: np.ndarray | None = None
+
+    def screen(self, fiber: int) -> np.ndarray:
+        """Flag one fiber's pixels by their triggers alone."""
+        caught = 1.0 if self.caught is None else self.caught[fiber]
+        return screening.screen_rates(self.total[fiber], self.flagged[fiber], caught)
 
 
 def choose_grid(heights: np.ndarray, instrument: Instrument) -> HeightGrid:
@@ -198,7 +207,7 @@ def fit_fiber(
         If no numbering fits.
     """
     total = flat.total[fiber]
-    quality = screening.screen_rates(total, flat.flagged[fiber])
+    quality = flat.screen(fiber)
     on_grid = flat.counts[fiber].sum(axis=1)
     quality[(quality == 0) & (on_grid < screening.LEAST_PHOTONS / 2)] = Quality.BAD_FIT
     pixels = np.flatnonzero(quality == 0)
@@ -234,7 +243,7 @@ def unfitted_fiber(flat: FlatHistograms, fiber: int, instrument: Instrument) -> 
     """Return the MSF of a fiber with no fits, every sample flagged."""
     energy = model.relative_energies(instrument)
     pixels, orders = energy.shape
-    quality = screening.screen_rates(flat.total[fiber], flat.flagged[fiber])
+    quality = flat.screen(fiber)
     quality[quality == 0] = Quality.BAD_FIT
     return SpreadFunction(
         grid=flat.grid,

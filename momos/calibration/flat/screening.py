@@ -11,10 +11,12 @@ from momos.response.neighbors import local_median, robust_scatter
 LEAST_PHOTONS = 60
 
 
-def screen_rates(total: np.ndarray, flagged: np.ndarray) -> np.ndarray:
-    """Flag pixels by their count of triggers in the flat alone."""
+def screen_rates(
+    total: np.ndarray, flagged: np.ndarray, caught: np.ndarray | float = 1.0
+) -> np.ndarray:
+    """Flag pixels by their count of triggers in the flat, of which each `caught` a share."""
     live = ~flagged & (total > 0)
-    usual = np.maximum(local_median(total, live), 1)
+    usual = np.maximum(local_median(total / caught, live) * caught, 1)
     # What is left after Poisson noise is the scatter of the pixels' own efficiencies.
     relative = (total / usual - 1)[live]
     scatter = np.sqrt(max(robust_scatter(relative) ** 2 - 1 / np.median(usual), 0.015**2))
@@ -22,7 +24,7 @@ def screen_rates(total: np.ndarray, flagged: np.ndarray) -> np.ndarray:
     quality[total < LEAST_PHOTONS] = Quality.FEW_PHOTONS
     quality[(total <= 0.02 * usual) & (usual > 10)] = Quality.DEAD
     # Where the light changes fast, as at the array's ends, the local median lags behind it.
-    lag = np.abs(usual - local_median(total, live, half_width=3))
+    lag = np.abs(usual - local_median(total / caught, live, half_width=3) * caught)
     quality[total - usual > 6 * np.sqrt(usual + (scatter * usual) ** 2) + 2 * lag + 5] = Quality.HOT
     quality[flagged] |= Quality.BEAM_MAP
     return quality
