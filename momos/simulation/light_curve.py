@@ -185,7 +185,7 @@ def _checked(time: np.ndarray, factor: np.ndarray, exptime: float) -> LightCurve
         )
     if not np.all(np.isfinite(factor) & (factor >= 0)):
         raise MomosError("A light curve's factors must be finite and not negative.")
-    if np.all(np.diff(time) <= 0):
+    if time[0] > time[-1]:
         time, factor = time[::-1], factor[::-1]
     if np.any(np.diff(time) < 0):
         raise MomosError("The light curve's times are out of order. Sort its rows by time.")
