@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import astropy.units as u
 import numpy as np
 
 from momos._ext.convolve import blur_into_pixels
@@ -13,6 +14,7 @@ from momos.response import model
 from momos.simulation import optics
 from momos.simulation.detector import make_array
 from momos.simulation.lines import HeightTables, Lines, tabulated_lines
+from momos.simulation.readout import DROOP_RATE, gain_at_rate
 from momos.sources.base import Source
 from momos.units import FWHM_PER_SIGMA
 
@@ -41,11 +43,12 @@ class CalibratedDetector:
                 f"The calibration is of {own.name}, and `instrument` has other fibers, orders, "
                 "pixels or optics. With `like`, leave those as the calibration has them."
             )
+        effects = self._rate_faults()
         resolutions = [
             (each.detector.resolving_power, each.detector.trigger_threshold)
             for each in (own, given)
         ]
-        clashing = given.faults.changed(_REPLACED)
+        clashing = given.faults.changed([*_REPLACED, *effects])
         if resolutions[0] != resolutions[1]:
             clashing.append("detector.resolving_power or detector.trigger_threshold")
         if clashing:
@@ -53,6 +56,16 @@ class CalibratedDetector:
                 "With `like`, the calibration gives the lines and the wavelengths, so a change of "
                 f"{' and '.join(clashing)} would have no effect. Leave it out."
             )
+        object.__setattr__(self, "instrument", given.replace({"faults": effects}))
+
+    def _rate_faults(self) -> dict[str, object]:
+        """Return the faults that stand for the riding and the sag that the calibration found."""
+        effects = self.calibration.rate_effects
+        faults: dict[str, object] = {"gain_droop": effects.sag * DROOP_RATE} if effects.sag else {}
+        if effects.riding:
+            faults["pulse_decay_time"] = effects.riding.decay * u.s
+            faults["riding_share"] = effects.riding.amplitude
+        return faults
 
     def wavelengths(self, fiber: int) -> np.ndarray:
         """Return vacuum nm at each pixel's centre, shaped (order, pixel)."""
@@ -91,8 +104,13 @@ class CalibratedDetector:
 
         array = make_array(self.instrument, fiber)
         dead = array.dead | (last <= first)
+        # The lines are those at the flat's count rate, where the gain had already sagged.
+        flat_rate = np.nansum(self.calibration.flat_rate[fiber], axis=0)
+        has_sag = bool(self.calibration.rate_effects.sag)
         array = replace(
             array,
+            gain_change=array.gain_change
+            / gain_at_rate(self.instrument.faults, has_sag * flat_rate),
             dead=dead,
             noise_rate=array.noise_rate * ~dead,
             resid=self.calibration.resids[fiber].astype(np.int64),

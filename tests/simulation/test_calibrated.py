@@ -1,3 +1,4 @@
+from dataclasses import replace
 from types import SimpleNamespace
 
 import astropy.units as u
@@ -8,6 +9,8 @@ from scipy import stats
 
 import momos
 from momos import MomosError, sources
+from momos.events.heights import Riding
+from momos.response.gain.records import RateEffects
 
 FAULTS = {"slope_fall": 0.3, "tail_fraction": 0.15, "dead_fraction": 0.05, "shift": 6.5}
 STAR = sources.blackbody(4000 * u.K, magnitude=12)
@@ -103,3 +106,18 @@ def test_what_the_calibration_decides_cannot_be_set(lab, change, cause):
     instrument = lab.calibration.instrument.replace(change)
     with pytest.raises(MomosError, match=cause):
         momos.simulate("flat", lab.folder / "c.h5", like=lab.calibration, instrument=instrument)
+
+
+def test_riding_and_sag_come_from_the_calibration(lab):
+    def phases(effects):
+        like, path = replace(lab.calibration, rate_effects=effects), lab.folder / "rate.h5"
+        options = {"exptime": 0.1 * u.s, "peak_rate": 3 * u.kHz, "overwrite": True}
+        momos.simulate("laser", path, like=like, **options)
+        return by_resid(path)
+
+    sound, sagging = phases(RateEffects()), phases(RateEffects(sag=2e-5))
+    in_flat = np.nansum(lab.calibration.flat_rate[0], axis=0)[::-1][sound["resID"] % 10_000]
+    ratio = sagging["wavelength"] / sound["wavelength"]
+    np.testing.assert_allclose(ratio, 0.94 / (1 - 2e-5 * in_flat), rtol=1e-5)
+    riding = phases(RateEffects(Riding(0.5, 50e-6)))["wavelength"].mean()
+    assert riding / sound["wavelength"].mean() == pytest.approx(1.06, abs=0.01)
