@@ -5,12 +5,10 @@ from collections.abc import Iterator, Sequence
 import h5py
 import numpy as np
 
+from momos.events.cuts import WHOLE_ARRAY
 from momos.events.readouts.source import SILENT_INTERVALS, Ledger, Span
-from momos.events.table import TICKS_PER_SECOND
+from momos.events.table import GAPS, TICKS_PER_SECOND
 
-GAPS = "momos/gaps"
-#: Stands for the resID in a gap that every pixel has.
-WHOLE_ARRAY = -1
 #: Every reduction holds the rows in memory. Up to this share of the time is spent to keep them few.
 MAX_ROWS, MAX_WIDENED_SHARE = 2**20, 0.1
 _ROWS_AT_ONCE = 2**15

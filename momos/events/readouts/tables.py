@@ -4,13 +4,13 @@ from collections.abc import Generator, Sequence
 from itertools import pairwise
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from momos.errors import MomosError
+from momos.events.cuts import WHOLE_ARRAY
 from momos.events.exposure import open_exposure
 from momos.events.pixels import stored_beam_map
-from momos.events.readouts.gaps import GAPS, WHOLE_ARRAY, covered
+from momos.events.readouts.gaps import covered
 from momos.events.readouts.source import EventSource, Ledger, Setup, Span
 from momos.events.rows import TABLE, open_hdf5
 from momos.events.table import TICKS_PER_SECOND, PhotonTable
@@ -94,10 +94,7 @@ def _rows_within(
 
 
 def _stored_gaps(table: PhotonTable) -> dict[int, np.ndarray]:
-    with open_hdf5(table.location) as file:
-        if not isinstance(file.get(GAPS), h5py.Dataset) or not file[GAPS].size:
-            return {}
-        rows = file[GAPS][()].astype(np.int64).reshape(-1, 3)
+    rows = table.listed_gaps()
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
     resids, first = np.unique(rows[:, 0], return_index=True)
-    return dict(zip(resids.tolist(), np.split(rows[:, 1:], first[1:]), strict=True))
+    return dict(zip(resids.tolist(), np.split(rows[:, 1:], first)[1:], strict=True))

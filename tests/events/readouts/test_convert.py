@@ -80,12 +80,31 @@ def test_converted_files_calibrate_and_extract_to_the_truth(tmp_path):
             start=files.start,
             instrument=design,
         )
-    spectra = momos.extract(tables["lamp"], momos.calibrate(**tables, threads=1), threads=1)
+    calibration = momos.calibrate(**tables, threads=1)
+    spectra = momos.extract(tables["lamp"], calibration, threads=1)
     good, truth = spectra.quality == 0, simulated.truth
     assert good.mean() > 0.7
     assert np.median(abs(spectra.wavelength - truth.wavelength)[good]) < 0.02 * u.nm
     expected = u.Quantity(truth.counts).value[good]
     assert abs(u.Quantity(spectra.counts).value[good] - expected).sum() < 0.1 * expected.sum()
+
+    # With a second missing and another cut short, the counts still stand for all six.
+    seconds = sorted((tmp_path / "flat").glob("*.bin"))
+    seconds[2].unlink()
+    seconds[4].write_bytes(seconds[4].read_bytes()[:800_003])
+    beam_map = tmp_path / "flat" / "beam_map.txt"
+    with pytest.warns(MomosWarning, match="live time"):
+        short = momos.convert(
+            beam_map.parent, tmp_path / "short.h5", beam_map=beam_map, instrument=design
+        )
+    assert short.photons < 0.8 * tables["flat"].photons
+    with pytest.warns(MomosWarning, match="lost data"):
+        after = momos.extract(short, calibration, threads=1)
+    before = momos.extract(tables["flat"], calibration, threads=1)
+    good = (before.quality | after.quality) == 0
+    assert float(after.counts[good].sum() / before.counts[good].sum()) == pytest.approx(
+        1, abs=0.003
+    )
 
 
 def test_a_table_is_cut_with_its_gaps_and_its_object(tmp_path):
