@@ -17,7 +17,13 @@ from astropy.io import fits
 from momos.errors import MomosError, MomosWarning
 from momos.quality import Quality
 from momos.storage.atomic import PathLike, atomic_output
-from momos.storage.formats import FORMAT_VERSIONS, Provenance, check_format_version, file_type
+from momos.storage.formats import (
+    FIRST_EXTENSIONS,
+    FORMAT_VERSIONS,
+    Provenance,
+    check_format_version,
+    file_type,
+)
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -117,8 +123,11 @@ def write_fits(
     """Write a file atomically, with checksums, and compressed if its name ends in ``.gz``.
 
     Other programs read a file's first table, so `main_table` changes places with that one.
+    Extensions that are newer than the first release go last.
     """
-    hdus = list(hdus)
+    primary, *extensions = hdus
+    first = FIRST_EXTENSIONS.get(primary.header.get("MOMOSFMT"), "").split()
+    hdus = [primary, *sorted(extensions, key=lambda hdu: hdu.name not in first)]
     if main_table is not None:
         tables = [place for place, hdu in enumerate(hdus) if isinstance(hdu, fits.BinTableHDU)]
         main = next(place for place in tables if hdus[place].name == main_table)

@@ -65,7 +65,10 @@ def test_the_first_table_is_the_merged_spectrum_and_images_keep_their_places(mom
     with fits.open("a.fits") as hdus:
         names = [hdu.name for hdu in hdus]
     assert names[1:6] == ["WAVE", "COUNTS", "ERR", "DQ", "COVAR"]
-    assert names.index("FLUX") == names.index("MERGED") + 3
+    assert (names[8], names[11]) == ("MERGED", "FLUX")
+    released = Path(__file__).parents[1] / "formats" / "v1" / "calibration.fits.gz"
+    with fits.open(released) as old, fits.open("cal.fits") as new:
+        assert [hdu.name for hdu in new][: len(old)] == [hdu.name for hdu in old]
 
 
 def test_our_spectrum_written_again_by_specutils_is_not_called_damaged(momos):
