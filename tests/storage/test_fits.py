@@ -115,7 +115,9 @@ def test_every_quality_bit_is_named_and_explained_in_the_header():
 def test_damage_inside_the_data_is_reported(tmp_path):
     path = write(tmp_path / "a.fits")
     content = bytearray(path.read_bytes())
-    content[-5000:-4600] = bytes(400)
+    with fits.open(path) as hdus:
+        start = hdus["WAVE"].fileinfo()["datLoc"] + 5000
+    content[start : start + 400] = bytes(400)
     path.write_bytes(content)
     with pytest.warns(MomosWarning, match="WAVE in .* changed"), open_fits(path):
         pass
