@@ -17,7 +17,8 @@ from momos.planning.forecast import Forecast
 from momos.simulation.illumination import as_sky
 from momos.simulation.optics import photon_rates
 from momos.sources.bands import check_band
-from momos.sources.base import Sky, Source, as_source, under_sky
+from momos.sources.base import Sky, Source, under_sky
+from momos.sources.named import as_source
 from momos.storage.atomic import PathLike
 from momos.units import positive_value
 

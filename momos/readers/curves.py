@@ -17,7 +17,6 @@ from momos.errors import MomosError, MomosWarning
 from momos.readers import columns, labels
 from momos.readers.columns import ColumnName, Columns
 from momos.readers.labels import Unit, UnitLike, as_unit, has_factor, is_length, is_magnitude, warn
-from momos.readers.tables import TextTable, read_sections
 from momos.units import air_to_vacuum, parse_medium
 
 if TYPE_CHECKING:
@@ -31,9 +30,8 @@ CurveLike: TypeAlias = "str | os.PathLike[str] | Spectrum | BaseSpectrum"
 _ROW = re.compile(r"(?i)(?:(?P<column>.+)/)?row ?(?P<row>\d+)")
 #: Curves that share more than this of the shorter one's range are not orders of one spectrum.
 _SAME_RANGE = 0.8
-_SMALLEST = 1e-30
+SMALLEST_AXIS = 1e-30
 _LARGEST_EXPONENT = 60
-_SYNPHOT_GRID_NM = np.geomspace(10, 1e5, 100_000)
 
 
 @dataclass
@@ -89,29 +87,6 @@ def undo_logarithm(values: np.ndarray, label: str, file: object) -> np.ndarray:
     return float(base) ** values
 
 
-def read_curve(origin: CurveLike, kind: re.Pattern[str], column: ColumnName | None = None) -> Curve:
-    """Read a file, or a specutils or synphot object.
-
-    `kind` matches the heading of the values, unless a `column` is named.
-    """
-    from momos.readers import fits_curves
-
-    if isinstance(origin, str | os.PathLike):
-        if fits_curves.is_fits(origin):
-            return fits_curves.read_fits_curve(origin, kind, column)
-        return joined([_from_text(table, kind, column) for table in read_sections(origin)])
-    if column is not None:
-        raise MomosError("`flux_column` chooses among the columns of a file. Leave it out.")
-    if hasattr(origin, "spectral_axis") and hasattr(origin, "flux"):
-        return from_specutils(origin, "the specutils spectrum")
-    if hasattr(type(origin), "waveset"):
-        return _from_synphot(origin)
-    raise MomosError(
-        f"Cannot use this {type(origin).__name__} as a spectrum or filter. Give a file, one "
-        "specutils Spectrum, or a synphot object."
-    )
-
-
 def from_specutils(spectrum: "Spectrum", name: str) -> Curve:
     """Take a Spectrum, which is in vacuum unless its ``meta`` or the header there says air."""
     if spectrum.flux.size != spectrum.spectral_axis.size:
@@ -128,52 +103,6 @@ def from_specutils(spectrum: "Spectrum", name: str) -> Curve:
     curve = Curve(name, np.array(axis.value, dtype=float), values, axis.unit, unit, medium)
     curve.usual = {"medium": "vacuum"}
     return curve
-
-
-def _from_synphot(spectrum: "BaseSpectrum") -> Curve:
-    """Sample a synphot model at its own wavelengths, and finely between where it is a formula."""
-    parts = (
-        spectrum.model.traverse_postorder() if spectrum.model.n_submodels > 1 else [spectrum.model]
-    )
-    own = np.empty(0) if spectrum.waveset is None else spectrum.waveset.to_value(u.nm)
-    wavelength = np.union1d(own, _SYNPHOT_GRID_NM)
-    if any(hasattr(part, "lookup_table") for part in parts):
-        wavelength = wavelength[(wavelength >= own.min()) & (wavelength <= own.max())]
-    with np.errstate(over="ignore"):
-        values = spectrum(wavelength * u.nm)
-    unit = labels.parse_unit(str(values.unit)) or values.unit
-    name = f"the synphot {type(spectrum).__name__}"
-    return Curve(name, wavelength, np.array(values.value, dtype=float), u.nm, unit, "vacuum")
-
-
-def _from_text(table: TextTable, kind: re.Pattern[str], column: ColumnName | None) -> Curve:
-    if len(table.numeric_columns) < 2:
-        raise table.error(0, "it has one column of numbers. A wavelength and a value are needed.")
-    curve, (axis, value, _) = curve_of(Columns.of_text(table), kind, column)
-    if np.any(
-        bad := ~(np.isfinite(curve.axis) & (curve.axis > _SMALLEST)) & np.isfinite(curve.values)
-    ):
-        cause = "its wavelength is missing or not positive. Correct it or remove the line."
-        raise table.error(int(np.argmax(bad)), cause)
-    if any(cell.endswith("%") for cell in table.cells(value)):
-        curve.value_unit = u.percent
-    curve.axis_unit = curve.axis_unit or labels.noted_unit(table.notes, labels.AXIS)
-    if curve.value_unit is None and not _doubt(curve.value_label):
-        curve.value_unit = labels.noted_unit(table.notes, kind)
-    curve.medium = curve.medium or labels.noted_medium(table.notes)
-    if not any(table.labels):
-        if curve.column and column is None and _mentions_errors_first(table.notes, kind):
-            warn(
-                f"{curve.name} has comments that speak of errors first, and no headings that momos "
-                f"can place. Column {value + 1} is used. To be sure, head the columns."
-            )
-        curve.others = [table.numbers(c) for c in table.numeric_columns if c > max(axis, value)]
-    return curve
-
-
-def _mentions_errors_first(notes: str, kind: re.Pattern[str]) -> bool:
-    errors, values = labels.SECONDARY.search(notes), kind.search(notes)
-    return bool(errors and values and errors.start() < values.start())
 
 
 def curve_of(
@@ -330,7 +259,7 @@ def assume_usual(curve: Curve) -> None:
     """Fill in what is still unknown from the file's layout, with a warning, or else refuse."""
     unknown = [key for key in _OPTIONS if getattr(curve, key) is None]
     if missing := [key for key in unknown if key != "medium" and key not in curve.usual]:
-        if "value_unit" in missing and (doubt := _doubt(curve.value_label)):
+        if "value_unit" in missing and (doubt := unit_doubt(curve.value_label)):
             raise MomosError(f"{curve.name}: in the heading {curve.value_label!r}, {doubt}.")
         raise MomosError(
             f"{curve.name} states no {' or '.join(_MEANINGS[key] for key in missing)} that momos "
@@ -349,7 +278,7 @@ def assume_usual(curve: Curve) -> None:
         warn(f"{curve.name} {reason}, so momos assumes: {assumed}. To be sure, give {options}.")
 
 
-def _doubt(label: str) -> str | None:
+def unit_doubt(label: str) -> str | None:
     """Return why a heading gives no flux unit, and the remedy, where it seems to give one."""
     if "MJY" in label:
         return "MJY could be mJy or MJy. Give `flux_unit`"

@@ -10,7 +10,8 @@ import numpy as np
 
 from momos.errors import MomosError
 from momos.readers import labels
-from momos.readers.curves import Curve, ascending_samples, read_curve, warn
+from momos.readers.curve_formats import read_curve
+from momos.readers.curves import Curve, ascending_samples, warn
 from momos.storage.atomic import PathLike
 
 #: Noise takes a measured curve a little past full transmission.

@@ -13,8 +13,9 @@ from momos.errors import MomosError, MomosWarning
 from momos.instrument.instrument import Instrument
 from momos.simulation import optics
 from momos.simulation.light_curve import LightCurve
-from momos.sources.base import Sky, Source, as_source, under_sky
+from momos.sources.base import Sky, Source, under_sky
 from momos.sources.floods import Dark, Laser
+from momos.sources.named import as_source
 
 #: Photons a second in a lamp's brightest pixel, unless a peak rate is given.
 LAMP_PEAK_RATE = 1000.0

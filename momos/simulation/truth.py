@@ -20,7 +20,6 @@ from momos.storage.formats import check_format_version
 
 if TYPE_CHECKING:
     from momos.events.exposure import Exposure
-    from momos.simulation.simulate import Simulation
 
 _ARRAYS = ("wave", "counts", "center", "sigma", "dead", "hot", "bursts")
 #: The tables of release 1.0 lack these.
@@ -115,7 +114,7 @@ def store_truth(truth: Truth, file: h5py.File) -> None:
         group[name] = getattr(truth, name)
 
 
-def read_truth(tables: "PathLike | Sequence[PathLike] | Simulation | Exposure") -> Truth:
+def read_truth(tables: "PathLike | Sequence[PathLike] | Exposure") -> Truth:
     """Read the truth that a simulation stored with its photons.
 
     Parameters

@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 import csv
-import os
 import warnings
 from abc import ABC, abstractmethod
 from functools import cache
 from importlib.resources import files
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
 from momos.instrument.filters import lit_range_nm
 from momos.instrument.instrument import Instrument
-
-NAMED_SOURCES = ("flat", "lamp", "blackbody", "phoenix", "sky", "dark", "laser")
 
 
 class Source(ABC):
@@ -133,21 +128,6 @@ def under_sky(source: Source, sky: Source) -> Source:
             stacklevel=2,
         )
     return UnderSky(source, sky)
-
-
-def as_source(source: Any) -> Source:
-    """Return a source from its name, a spectrum file, or a specutils or synphot object."""
-    from momos import sources  # Its modules build on this one.
-
-    if isinstance(source, Source):
-        return source
-    if isinstance(source, str) and source.lower() in NAMED_SOURCES:
-        return getattr(sources, source.lower())()
-    if isinstance(source, str | os.PathLike) and not Path(source).expanduser().exists():
-        raise MomosError(
-            f"The source {source} is neither a file nor one of {', '.join(NAMED_SOURCES)}."
-        )
-    return sources.spectrum(source)
 
 
 @cache

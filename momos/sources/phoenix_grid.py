@@ -13,7 +13,8 @@ import astropy.units as u
 from momos.errors import MomosError
 from momos.instrument import sections
 from momos.readers import labels
-from momos.readers.curves import Curve, read_curve, warn
+from momos.readers.curve_formats import read_curve
+from momos.readers.curves import Curve, warn
 from momos.readers.fits_curves import PHOENIX_LAYOUT, PHOENIX_WAVELENGTHS, load_fits, phoenix_curve
 from momos.sources.base import Source
 from momos.sources.downloads import fetch_fits

@@ -10,7 +10,8 @@ import numpy as np
 from momos.errors import MomosError
 from momos.instrument import sections
 from momos.readers import labels
-from momos.readers.curves import read_curve, warn
+from momos.readers.curve_formats import read_curve
+from momos.readers.curves import warn
 from momos.readers.filter_curves import FilterCurve, read_filter
 from momos.readers.labels import matching
 from momos.sources import atmosphere

@@ -10,14 +10,8 @@ import numpy as np
 from momos.errors import MomosError
 from momos.readers import labels
 from momos.readers.columns import ColumnName
-from momos.readers.curves import (
-    Curve,
-    CurveLike,
-    apply_options,
-    ascending_samples,
-    assume_usual,
-    read_curve,
-)
+from momos.readers.curve_formats import read_curve
+from momos.readers.curves import Curve, CurveLike, apply_options, ascending_samples, assume_usual
 from momos.readers.fits_curves import PHOENIX_LAYOUT, SKYCALC_MICRONS_BELOW, SKYCALC_RADIANCE
 from momos.readers.labels import Unit, UnitLike
 from momos.sources.samples import SampledSpectrum, find_gaps

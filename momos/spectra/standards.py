@@ -10,7 +10,7 @@ import numpy as np
 
 from momos.errors import CalibrationError, MomosError, MomosWarning
 from momos.instrument import Instrument
-from momos.sources.base import as_source
+from momos.sources.named import as_source
 from momos.spectra import tellurics
 from momos.spectra.extinction import ExtinctionCurve, fit_curve, mean_curve
 from momos.spectra.extraction import FLUX_UNIT, Extraction, check_fiber, doppler_factor

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 from specutils import Spectrum
 
 from momos.errors import MomosError, MomosWarning
-from momos.readers.curves import read_curve
+from momos.readers.curve_formats import read_curve
 from momos.readers.labels import FLUX
 from momos.sources import spectrum
 from momos.spectra.merging import Merged

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from momos import sources
 from momos.errors import MomosError, MomosWarning
 from momos.sources import blackbody, phoenix
-from momos.sources.base import as_source, packaged_columns
+from momos.sources.base import packaged_columns
+from momos.sources.named import as_source
 from momos.sources.samples import centers, deposit_lines, integrate
 
 EDGES = np.linspace(400, 800, 9)
@@ -119,7 +120,7 @@ def test_plain_sources_import_nothing_slow():
     script = """if True:
         import sys, numpy
         from momos.instrument.instrument import Instrument
-        from momos.sources.base import as_source
+        from momos.sources.named import as_source
         for name in "flat", "lamp", "blackbody", "sky":
             as_source(name).photon_rate(numpy.array([400.0, 800.0]), Instrument())
         print(*{"scipy", "astropy.table", "synphot", "specutils", "pyreduce"} & set(sys.modules))
