@@ -177,7 +177,7 @@ class Request:
             counts=counted.counts,
             covariance=counted.covariance,
             quality=counted.quality,
-            flat=_relative_flat(self.calibration),
+            flat=relative_flat(self.calibration),
             exposure=float(counted.exptime),
             live_time=float(counted.live_time),
             bursts=counted.bursts,
@@ -190,9 +190,15 @@ class Request:
         ).observed(seen)
 
 
-def _relative_flat(calibration: Calibration) -> Estimate:
-    layout, usable = geometry.layout(calibration.instrument), calibration.quality == 0
-    slots = np.array([layout.slots(rows[0]) for rows in calibration.wavelength.value])
-    flat = model_flat(calibration.flat_rate, calibration.flat_rate_error, usable, slots)
+def relative_flat(calibration: Calibration, wavelength: np.ndarray | None = None) -> Estimate:
+    """Return the model of the flat, 1 at its brightest.
+
+    Given an exposure's `wavelength`, the fibers share its shape, and that moves with the spectrum.
+    """
+    own, layout = calibration.wavelength.to_value("nm"), geometry.layout(calibration.instrument)
+    slots = np.array([layout.slots(rows[0]) for rows in own])
+    pair = None if wavelength is None else (own, wavelength)
+    usable = calibration.quality == 0
+    flat = model_flat(calibration.flat_rate, calibration.flat_rate_error, usable, slots, pair)
     peak = np.nanmax(flat.value, initial=1e-100)
     return Estimate(flat.value / peak, flat.variance / peak**2)

@@ -10,7 +10,7 @@ from momos.errors import CalibrationError, MomosError, MomosWarning
 from momos.spectra.extinction import correct_extinction
 from momos.spectra.extraction import Extraction
 from momos.spectra.resampling import interpolate
-from momos.spectra.smoothing import Estimate, local_ratio, reliable
+from momos.spectra.smoothing import Estimate, local_ratio, moved, reliable
 from momos.spectra.standards import ADVICE, Standard, Standards
 
 _REMOVED = "telluric lines removed"
@@ -36,7 +36,9 @@ def calibrate_flux(
     standards = [standard] if isinstance(standard, Extraction) else list(standard)
     for each in standards:
         check_same_flat(extraction, each)
-    references, fibers = (_for_each(given, len(standards)) for given in (reference, fiber))
+    references, fibers = (
+        for_each(given, len(standards), "standards") for given in (reference, fiber)
+    )
     if not standards or any(each is None for each in references):
         raise MomosError("Calibrating flux needs a standard, and its true spectrum as `reference`.")
     measured = list(map(Standard.measure, standards, references, fibers))
@@ -102,39 +104,40 @@ def correct_telluric(
     return corrected.with_inputs(telluric=_tables([star]))
 
 
-def check_same_flat(extraction: Extraction, standard: Extraction) -> None:
-    """Refuse a standard whose flat-divided rates are on another scale."""
-    flat, other = extraction.flat.value, standard.flat.value
+def check_same_flat(
+    extraction: Extraction, second: Extraction, who: str = "The standard and the target"
+) -> None:
+    """Refuse a second exposure whose flat-divided rates are on another scale."""
+    flat, other = extraction.flat.value, second.flat.value
     if flat.shape != other.shape or not np.allclose(flat, other, rtol=1e-4, equal_nan=True):
         raise CalibrationError(
-            "The standard and the target were extracted with different flats. "
-            "Extract both with one calibration."
+            f"{who} were extracted with different flats. Extract both with one calibration."
         )
 
 
-def on_scale_of(extraction: Extraction, flat: Estimate) -> Extraction:
-    """Give an exposure's flat the brightness and colour of another, so that standards serve both.
+def on_scale_of(extraction: Extraction, other: Extraction) -> Extraction:
+    """Give an exposure's flat the brightness and colour of another's, so standards serve both.
 
     It keeps its own response of each pixel and fiber.
     """
     own = extraction.flat
-    both = np.isfinite(own.value + flat.value)
-    if np.array_equal(own.value[both], flat.value[both]):
-        return extraction
+    wanted = moved(other.flat.value, other.wavelength, extraction.wavelength)
+    both = np.isfinite(own.value + wanted)
     half_width = max(round(_FLAT_SMOOTHING * both.shape[-1]), 2)
-    parts = (flat.value, flat.variance + own.variance, own.value)
-    rows = np.swapaxes([np.where(both, part, 0).sum(axis=0) for part in parts], 0, 1)
+    sums = [np.where(both, part, 0).sum(axis=0) for part in (wanted, own.variance, own.value)]
+    rows = np.swapaxes(sums, 0, 1)
     ratio = np.array([local_ratio(row[0], row[1], row[2], half_width).value for row in rows])
     return replace(extraction, flat=reliable(Estimate(own.value * ratio, own.variance * ratio**2)))
 
 
-def _for_each(given: object, count: int) -> list:
-    if not isinstance(given, list | tuple):
+def for_each(given: object, count: int, what: str) -> list:
+    """Return a list with one value for each of `count` things, from such a list or one value."""
+    if not isinstance(given, list | tuple | np.ndarray):
         return [given] * count
     if len(given) != count:
         raise MomosError(
-            f"There are {count} standards, but a list of {len(given)} references or fibers. "
-            "Give one for all, or one for each."
+            f"There are {count} {what}, but a list of {len(given)} to go with them. Give one "
+            "value for all, or one for each."
         )
     return list(given)
 

@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
+import astropy.units as u
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
@@ -32,6 +32,8 @@ class Merged:
         Ascending nm, in `medium`.
     steps : mapping
         What was done to it, as in `Extraction`.
+    centers : ndarray, optional
+        The mean wavelength of each bin's samples, where that is not its middle.
     """
 
     edges: np.ndarray
@@ -42,11 +44,12 @@ class Merged:
     medium: str
     fiber: int
     steps: Mapping[str, str]
+    centers: np.ndarray | None = None
 
     @property
     def wavelength(self) -> np.ndarray:
-        """The middle of each bin."""
-        return bin_centers(self.edges)
+        """The wavelength that each bin's flux is of."""
+        return bin_centers(self.edges) if self.centers is None else self.centers
 
 
 def merge(extraction: Extraction, fiber: int) -> Merged:
@@ -57,7 +60,7 @@ def merge(extraction: Extraction, fiber: int) -> Merged:
     rising = ascending(divided.wavelength[fiber])
     rows = [divided.wavelength, *divided.flux, divided.flux_quality]
     wavelength, value, variance, quality = (row[fiber, :, rising] for row in rows)
-    weight = _weights(divided, fiber)[:, rising]
+    weight = expected_weights(divided, fiber)[:, rising]
     layout = geometry.layout(divided.instrument)
     value, variance, weight = (layout.with_gaps(part, 0) for part in (value, variance, weight))
     quality = layout.with_gaps(quality, Quality.NO_DATA)
@@ -139,7 +142,7 @@ def _join(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.array(edges)
 
 
-def _weights(divided: Extraction, fiber: int) -> np.ndarray:
+def expected_weights(divided: Extraction, fiber: int) -> np.ndarray:
     """Return the inverse of the variance to be expected of each sample, for each nm of it.
 
     A sample's own variance rises with its noise, and would bias a faint spectrum low. So the
@@ -175,7 +178,7 @@ class Rebinning:
 
     resolving_power: float | None = None
     snr: float | None = None
-    edges: Any = None
+    edges: u.Quantity | None = None
 
     def __post_init__(self) -> None:
         if sum(rule is not None for rule in vars(self).values()) > 1:
@@ -206,16 +209,22 @@ class Rebinning:
         )
         steps = {**merged.steps, "rebin": details}
         return replace(
-            merged, edges=edges, flux=flux, variance=variance, quality=quality, steps=steps
+            merged,
+            edges=edges,
+            flux=flux,
+            variance=variance,
+            quality=quality,
+            steps=steps,
+            centers=None,
         )
 
 
-def _check_range(name: str, value: Any, low: float, high: float) -> None:
+def _check_range(name: str, value: object, low: float, high: float) -> None:
     if value is not None and not (isinstance(value, Real) and low <= float(value) <= high):
         raise MomosError(f"The {name} must be a number from {low:g} to {high:g}, not {value!r}.")
 
 
-def _edges_nm(edges: Any) -> np.ndarray:
+def _edges_nm(edges: u.Quantity) -> np.ndarray:
     values = as_quantity(edges, "nm", "edges").to_value("nm")
     if np.ndim(values) != 1 or not 2 <= len(values) <= MAX_BINS or np.any(np.diff(values) <= 0):
         raise MomosError(f"The edges must be from 2 to {MAX_BINS:,} wavelengths, ascending.")

@@ -1,5 +1,7 @@
 """Smoothing a noisy response, such as the flat, as far as the data allow and no further."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -100,28 +102,56 @@ def _detail_gain(
 #: Dividing by a response less sure than this would bias the result by over 1%.
 MAX_RELATIVE_ERROR = 0.1
 # Half-widths: of the widest smoothing as a share of the array, and of a pixel's neighbourhood.
-_WIDEST = 0.08
+_WIDEST, _WIDEST_BETWEEN_FIBERS = 0.08, 1.0
 _PIXEL_SCALE = 24
 _OUTLIER_SIGMA = 4.5
 
 
 def model_flat(
-    rate: np.ndarray, error: np.ndarray, usable: np.ndarray, slots: np.ndarray | None = None
+    rate: np.ndarray,
+    error: np.ndarray,
+    usable: np.ndarray,
+    slots: np.ndarray | None = None,
+    wavelengths: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Estimate:
     """Model a sorted flat as a smooth curve in each order times a response for each pixel.
 
     All arrays are (fiber, order, pixel). The model runs on across unusable samples, and is NaN
     where it is too faint to divide by. `slots` spaces the pixels of chips, shaped (fiber, pixel).
+
+    `wavelengths` are the flat's own and an exposure's. With them the curves follow the spectrum's
+    shift, and the fibers share them as far as they agree, which leaves less noise between fibers.
     """
     usable = usable & np.isfinite(rate) & np.isfinite(error)
     rate, variance = np.where(usable, rate, 0), np.where(usable, error, 0) ** 2
-    fibers = []
-    for fiber, arrays in enumerate(zip(rate, variance, usable, strict=True)):
-        slot = np.arange(rate.shape[2]) if slots is None else slots[fiber]
-        spaced = np.zeros((3, rate.shape[1], slot[-1] + 1))
-        spaced[..., slot] = arrays
-        fibers.append(np.array(_model_fiber(spaced[0], spaced[1], spaced[2] > 0))[..., slot])
-    return reliable(Estimate(*np.swapaxes(fibers, 0, 1)))
+    slots = np.tile(np.arange(rate.shape[2]), (len(rate), 1)) if slots is None else slots
+    response, response_variance = _by_fiber(_pixel_response, slots, rate, variance, usable)
+    seen = usable * response
+    curve = _by_fiber(partial(_curves, _WIDEST), slots, rate, variance, seen)
+    if wavelengths is not None and len(rate) > 1:
+        shared = _shared_curve(wavelengths[0], reliable(curve))
+        seen = seen * np.nan_to_num(shared)
+        own = _by_fiber(partial(_curves, _WIDEST_BETWEEN_FIBERS), slots, rate, variance, seen)
+        pooled = Estimate(own.value * shared, own.variance * shared**2)
+        curve = Estimate(*np.where(np.isfinite(pooled.value), pooled, curve))
+    if wavelengths is not None:
+        curve = Estimate(*(moved(part, *wavelengths) for part in curve))
+    variance = curve.variance * response**2 + response_variance * curve.value**2
+    return reliable(Estimate(curve.value * response, variance))
+
+
+def moved(values: np.ndarray, wavelength: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Interpolate smooth values, shaped (fiber, order, pixel), to wavelengths a little way off.
+
+    They are held level for a pixel past their ends, and are NaN beyond.
+    """
+    result = np.empty(values.shape)
+    for row in np.ndindex(values.shape[:2]):
+        rising = np.argsort(wavelength[row])
+        known = np.pad(wavelength[row][rising], 1, "reflect", reflect_type="odd")
+        level = np.pad(values[row][rising], 1, "edge")
+        result[row] = np.interp(wanted[row], known, level, np.nan, np.nan)
+    return result
 
 
 def reliable(response: Estimate) -> Estimate:
@@ -130,14 +160,45 @@ def reliable(response: Estimate) -> Estimate:
     return Estimate(*np.where(sure, response, np.nan))
 
 
-def _model_fiber(rate: np.ndarray, variance: np.ndarray, usable: np.ndarray) -> Estimate:
-    pixel = _pixel_response(rate, variance, usable)
-    rows = zip(rate, variance, usable * pixel.value, strict=True)
-    widest = max(round(_WIDEST * rate.shape[1]), 6)
-    curve, curve_variance = np.swapaxes([adaptive_ratio(*row, widest) for row in rows], 0, 1)
-    return Estimate(
-        curve * pixel.value, curve_variance * pixel.value**2 + pixel.variance * curve**2
-    )
+def _by_fiber(model: Callable[..., Estimate], slots: np.ndarray, *arrays: np.ndarray) -> Estimate:
+    """Apply a model to each fiber's arrays, with zeros in the gaps between its chips."""
+    result = np.empty((2, *arrays[0].shape))
+    for fiber, slot in enumerate(slots):
+        spaced = [np.zeros((array.shape[1], slot[-1] + 1), array.dtype) for array in arrays]
+        for room, array in zip(spaced, arrays, strict=True):
+            room[:, slot] = array[fiber]
+        result[0, fiber], result[1, fiber] = (part[..., slot] for part in model(*spaced))
+    return Estimate(*result)
+
+
+def _curves(share: float, rate: np.ndarray, variance: np.ndarray, expected: np.ndarray) -> Estimate:
+    """Smooth each order of one fiber, at widest over a share of the array."""
+    widest, rows = max(round(share * rate.shape[1]), 6), zip(rate, variance, expected, strict=True)
+    return Estimate(*np.swapaxes([adaptive_ratio(*row, widest) for row in rows], 0, 1))
+
+
+def _shared_curve(wavelength: np.ndarray, curves: Estimate) -> np.ndarray:
+    """Return the mean shape of the fibers' curves at each sample's wavelength.
+
+    Its noise is the same in all fibers, so it cancels between sky, standard and target.
+    """
+    shared = np.full(wavelength.shape, np.nan)
+    for order in range(wavelength.shape[1]):
+        known = np.isfinite(curves.value[:, order])
+        lit = np.flatnonzero(known.sum(axis=1) > known.sum(axis=1).max() / 2)
+        grid = np.unique(wavelength[lit, order][known[lit]])
+        if len(grid) < 2:
+            continue
+        logs = []
+        for fiber in lit:
+            own, value = (part[fiber, order][known[fiber]] for part in (wavelength, curves.value))
+            rising = np.argsort(own)
+            logs.append(np.interp(grid, own[rising], np.log(value[rising]), np.nan, np.nan))
+        # Adding up the mean slope leaves no step where one fiber's order ends.
+        slope = np.ma.masked_invalid(np.diff(logs)).mean(axis=0).filled(0)
+        level = np.cumsum(np.r_[0, slope])
+        shared[:, order] = np.exp(np.interp(wavelength[:, order], grid, level, np.nan, np.nan))
+    return shared
 
 
 def _pixel_response(rate: np.ndarray, variance: np.ndarray, usable: np.ndarray) -> Estimate:

@@ -17,7 +17,7 @@ from momos.errors import MomosError
 from momos.events.observation import MOST_AIRMASS, ObservationInfo
 from momos.instrument import Instrument
 from momos.instrument.sections import number
-from momos.spectra import extinction, files, flux, merging, sky
+from momos.spectra import coadding, extinction, files, flux, merging, sky
 from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.merging import Rebinning
 from momos.spectra.resampling import ascending
@@ -307,6 +307,39 @@ class Spectra(SpectrumList):
         binning = Rebinning(resolving_power, snr, edges)
         return merged_spectrum(binning.apply(merging.merge(self._extraction, fiber)))
 
+    def coadd(
+        self,
+        *others: "Spectra",
+        fiber: int | Sequence[int] = 0,
+        resolving_power: float | None = None,
+        snr: float | None = None,
+        edges: u.Quantity | None = None,
+    ) -> Spectrum:
+        """Add this exposure and others of the same object by inverse variance.
+
+        Outlying bins are rejected. With a warning, an exposure that is over 5% fainter or
+        brighter than the rest is scaled to them, and one that is unlike them is left out.
+
+        Parameters
+        ----------
+        *others : Spectra
+            The other exposures, after the same steps.
+        fiber : int or sequence of int
+            The object's fiber, in all of them or in each.
+        resolving_power, snr, edges : optional
+            How to rebin, as in `merge`.
+
+        Returns
+        -------
+        `~specutils.Spectrum`
+            Unless it is rebinned, each bin's wavelength is the weighted mean of its samples'.
+        """
+        binning = Rebinning(resolving_power, snr, edges)
+        if not all(isinstance(other, Spectra) for other in others):
+            raise MomosError("Give each exposure to add as an argument of its own, as Spectra.")
+        exposures = [each._extraction for each in (self, *others)]
+        return merged_spectrum(binning.apply(coadding.coadd_all(exposures, fiber)))
+
     @classmethod
     def read(cls, path: PathLike) -> "Spectra":
         """Read a spectrum file.
@@ -388,6 +421,7 @@ def _as_standard(given: object) -> Extraction:
 def merged_spectrum(merged: merging.Merged) -> Spectrum:
     """Return a merged spectrum as a specutils object that knows its bins' edges."""
     axis = SpectralAxis(merged.edges * u.nm, bin_specification="edges")
+    axis = axis if merged.centers is None else merged.centers * u.nm
     meta = {"fiber": merged.fiber, "medium": merged.medium, "steps": dict(merged.steps)}
     return _spectrum(axis, merged.flux, merged.variance, merged.quality, merged.unit, meta)
 

@@ -1,0 +1,1 @@
+"""A whole night: from its log, through calibrations and exposures, to a spectrum of each object."""

@@ -1,0 +1,167 @@
+"""A night's exposures of the sky, each extracted and with its sky taken out."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from momos.calibration.calibration import Calibration
+from momos.errors import CalibrationError, MomosError, MomosWarning
+from momos.events.observation import ObservationInfo
+from momos.parallel.workers import Workers
+from momos.reduction.night.calibrations import NightCalibration, nearest
+from momos.reduction.night.jobs import Facts, Outcome, stamps
+from momos.reduction.night.plan import Entry, Sight
+from momos.reduction.night.workshop import Workshop
+from momos.reduction.recipe import Recipe
+from momos.reduction.request import Request, relative_flat
+from momos.spectra import files, flux
+from momos.spectra.coadding import SIGNIFICANT
+from momos.spectra.extraction import Extraction
+
+#: Fibers on blank sky agree within this share, once the flat is divided out.
+_BLANK = 0.1
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """One object in one extracted exposure. It is small, and reads its spectra when asked."""
+
+    label: str
+    path: Path
+    fiber: int
+    seen: ObservationInfo
+    airmass: float | None
+    reference: Path | None
+
+    def read(self, first: Extraction | None = None) -> Extraction:
+        """Return the exposure as one of this object, on the scale of the flat of `first`."""
+        extraction = files.read_extraction(self.path).observed(self.seen, self.airmass)
+        extraction = extraction.with_inputs(target=[self.label])
+        if first is None or first.provenance.inputs["flat"] == extraction.provenance.inputs["flat"]:
+            return extraction
+        return flux.on_scale_of(extraction, first)
+
+
+@dataclass(frozen=True)
+class NightExposure:
+    """An exposure that was extracted, with its calibration and the objects in it."""
+
+    entry: Entry
+    calibration: NightCalibration
+    outcome: Outcome
+    sightings: list[Sighting]
+
+
+def extract_night(shop: Workshop, calibrations: Sequence[NightCalibration]) -> list[NightExposure]:
+    """Extract each exposure of the sky with the calibration that is nearest in time."""
+    for entry in shop.usable("target"):
+        try:
+            for sight in entry.sights:
+                if sight.airmass is None and not (seen := shop.plan.seen(entry, sight)).lacks():
+                    seen.airmass()
+        except MomosError as error:
+            entry.failure = str(error)
+        if not calibrations:
+            entry.failure = entry.failure or "The night has no calibration to extract it with."
+    entries = [entry for entry in shop.usable("target") if entry.sights]
+    chosen, jobs = [nearest(entry, calibrations) for entry in entries], []
+    for entry, calibration in zip(entries, chosen, strict=True):
+        place = shop.place("exposures", entry.label, [str(path) for path in entry.paths])
+        held = [sight.fiber for sight in entry.sights]
+        seen = shop.plan.seen(entry, entry.sights[0]) if len(held) == 1 else entry.seen
+        # A flat's first calibration has the lamp that was nearest to it, and so its wavelengths.
+        flat = next(each.path for each in calibrations if each.flat is calibration.flat)
+        output = place.with_suffix(".fits")
+        given = entry.paths, calibration.path, flat, seen, held, entry.sky, output
+        read = stamps([*entry.paths, calibration.path, flat])
+        jobs.append(shop.job(place, [read, given], _extract, *given))
+    extracted = []
+    outcomes = shop.run("Extracting exposures", jobs)
+    for entry, calibration, outcome in zip(entries, chosen, outcomes, strict=True):
+        shop.note(entry.label, outcome.warnings)
+        entry.failure = outcome.failure
+        if not outcome.failure:
+            pairs = zip(entry.sights, outcome.facts["fibers"], strict=True)
+            sightings = [_sighting(shop, entry, outcome, *pair) for pair in pairs]
+            extracted.append(NightExposure(entry, calibration, outcome, sightings))
+    return extracted
+
+
+def _sighting(shop: Workshop, entry: Entry, outcome: Outcome, sight: Sight, fiber: int) -> Sighting:
+    seen = replace(shop.plan.seen(entry, sight), mean_time=outcome.facts["mean_times"][fiber])
+    # A log's airmass is often that of the start, and rounded.
+    airmass = sight.airmass if seen.lacks() or seen.altitude() <= 0 else float(seen.airmass())
+    return Sighting(entry.label, outcome.paths[0], fiber, seen, airmass, sight.reference)
+
+
+def _extract(
+    tables: Sequence[Path],
+    calibration: Path,
+    flat_file: Path,
+    seen: ObservationInfo,
+    held: Sequence[int | None],
+    sky: Sequence[int] | None,
+    output: Path,
+    workers: Workers,
+) -> tuple[list[Path], Facts]:
+    request = Request.open(tables, calibration, workers=workers)
+    # The log may date the tables. The mean times are found below, for every fiber.
+    request = replace(request, observation=replace(seen, ra=None, dec=None))
+    counted = request.sort()
+    times = request.mean_times(counted)
+    mean_times = [float(time) if np.isfinite(time) else None for time in times]
+    extraction = request.extraction(counted).observed(replace(seen, mean_time=mean_times[-1]))
+    flat = relative_flat(Calibration.read(flat_file), extraction.wavelength)
+    extraction = replace(extraction, flat=flat).with_inputs(flat=[str(flat_file)])
+    fibers, sky = _assign_fibers(extraction, held, sky)
+    extraction = Recipe(sky_fibers=sky).apply(extraction)
+    files.write_extraction(extraction, output, overwrite=True)
+    facts = {"fibers": fibers, "sky": list(sky), "mean_times": mean_times}
+    return [output], facts | {"exposure": extraction.exposure, "live_time": extraction.live_time}
+
+
+def _assign_fibers(
+    extraction: Extraction, held: Sequence[int | None], sky: Sequence[int] | None
+) -> tuple[list[int], Sequence[int]]:
+    """Return each object's fiber and the sky's. The light decides where the log does not say."""
+    named = [fiber for fiber in held if fiber is not None]
+    free = [f for f in range(len(extraction.counts)) if f not in named and f not in (sky or ())]
+    if len(named) < len(held) and len(free) == 1:
+        return free, sky or ()
+    if not free or (sky is not None and named):
+        return named, sky or ()
+    dark, bright = _dark_and_bright(extraction, free)
+    if not named and len(bright) != 1:
+        raise CalibrationError(
+            f"The log does not say which fiber holds the object, and {len(bright) or 'none'} of "
+            f"the {len(free)} stand out from the sky. Give the columns fiber and sky."
+        )
+    # One fiber alone could hold anything, unless it is the only other of a pair.
+    found = dark if sky is None and (len(dark) > 1 or not named) else []
+    guesses = (
+        [f"the object is taken to be in fiber {bright[0]}, the brightest"] if not named else []
+    )
+    guesses += [f"the sky is taken from fiber {', '.join(map(str, found))}"] if found else []
+    if guesses:
+        warnings.warn(
+            f"Going by the light, {' and '.join(guesses)}. To be sure, give the log the columns "
+            "fiber and sky.",
+            MomosWarning,
+            stacklevel=2,
+        )
+    return named or bright, sky or found
+
+
+def _dark_and_bright(extraction: Extraction, fibers: list[int]) -> tuple[list[int], list[int]]:
+    """Part fibers into those that are as faint as the faintest, and the rest."""
+    usable = (extraction.quality == 0) & np.isfinite(extraction.flat.value)
+    fibers = [fiber for fiber in fibers if usable[fiber].any()]
+    parts = (extraction.counts, extraction.variance, extraction.flat.value)
+    counts, variance, flat = (np.sum(part, axis=(1, 2), where=usable)[fibers] for part in parts)
+    level, error = counts / flat, np.sqrt(variance) / flat
+    least = np.min(level, initial=np.inf)
+    faint = level - least <= _BLANK * least + SIGNIFICANT * np.sqrt(2) * error
+    return np.compress(faint, fibers).tolist(), np.compress(~faint, fibers).tolist()
