@@ -304,15 +304,16 @@ class ObservationInfo:
         name = header.get("OBJECT")
         site = [float(header[key]) for key in ("OBSGEO-B", "OBSGEO-L", "OBSGEO-H") if key in header]
         ra, dec = parse_coordinates(header.get("RA"), header.get("DEC"))
-        return cls(
+        read = cls(
             None if name is None else unquote(str(name), errors="surrogateescape"),
             ra,
             dec,
             start=unix("DATE-BEG"),
             end=unix("DATE-END"),
             site=Site(*site) if len(site) == len(Site._fields) else None,
-            mean_time=unix("DATE-AVG"),
         )
+        is_middle = read.time is None or iso_time(read.time) == header.get("DATE-AVG")
+        return read if is_middle else replace(read, mean_time=unix("DATE-AVG"))
 
     def differs_from(self, other: "ObservationInfo") -> str:
         """Say how two observations are known to be of different objects, or return ""."""

@@ -14,12 +14,13 @@ import numpy as np
 
 from momos.errors import MomosError, MomosWarning
 from momos.events.observation import joined
+from momos.instrument import geometry
 from momos.quality import Quality
 from momos.response.sorting import LEAST_VARIANCE
 from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.flux import check_same_flat, for_each
 from momos.spectra.merging import Merged, expected_weights, merged_edges
-from momos.spectra.resampling import bin_centers, pixel_edges
+from momos.spectra.resampling import bin_centers
 
 #: A difference is real if it passes this many σ.
 SIGNIFICANT = 5.0
@@ -71,7 +72,7 @@ class Coadded:
 def coadd(exposures: Sequence[tuple[Extraction, int]], names: Sequence[str]) -> Coadded:
     """Add one fiber of each exposure by inverse variance. `names` are for messages."""
     exposures = [(e.divide_flat(), check_fiber(fiber, len(e.counts))) for e, fiber in exposures]
-    _check_alike([extraction for extraction, _ in exposures], names)
+    _check_alike(exposures, names)
     best, fiber = max(exposures, key=lambda pair: np.sum(pair[0].flux_quality[pair[1]] == 0))
     edges = best.shown(merged_edges(best, fiber))
     binned = Binned(
@@ -121,7 +122,8 @@ def coadd_all(exposures: Sequence[Extraction], fiber: int | Sequence[int]) -> Me
     return added.merged
 
 
-def _check_alike(exposures: Sequence[Extraction], names: Sequence[str]) -> None:
+def _check_alike(pairs: Sequence[tuple[Extraction, int]], names: Sequence[str]) -> None:
+    exposures, fibers = zip(*pairs, strict=True)
     joined([exposure.observation for exposure in exposures], names)
     for index, (exposure, name) in enumerate(zip(exposures, names, strict=True)):
         for step in ("flux", "barycentric", "air"):
@@ -130,21 +132,22 @@ def _check_alike(exposures: Sequence[Extraction], names: Sequence[str]) -> None:
                     f"Only one of {names[0]} and {name} has had the {step} step. Take the same "
                     "steps on every exposure before adding them."
                 )
-        for earlier, other in zip(exposures[:index], names, strict=False):
-            if name == other and np.array_equal(earlier.counts, exposure.counts, equal_nan=True):
-                raise MomosError(f"{name} is given twice, which would count its photons twice.")
+        counts = exposure.counts[fibers[index]]
+        for (earlier, fiber), other in zip(pairs[:index], names, strict=False):
+            if np.array_equal(earlier.counts[fiber], counts, equal_nan=True):
+                if name == other:
+                    raise MomosError(f"{name} is given twice, which would count its photons twice.")
+                _warn(f"{name} seems to be a copy of {other}. If so, the errors are too small.")
 
 
 def _common_steps(exposures: Sequence[Extraction]) -> dict[str, str]:
-    details: dict[str, set[str | None]] = {
-        name: {exposure.steps.get(name) for exposure in exposures}
-        for each in exposures
-        for name in each.steps
-    }
-    return {
-        name: str(*texts) if len(texts) == 1 else "as each exposure needed"
-        for name, texts in details.items()
-    }
+    """Return the steps, each with those of its details that all the exposures share."""
+    steps = {}
+    for name in dict.fromkeys(name for exposure in exposures for name in exposure.steps):
+        details = [exposure.steps.get(name, "").split("; ") for exposure in exposures]
+        shared = [part for part in details[0] if all(part in own for own in details)]
+        steps[name] = "; ".join(shared) or "each exposure by its own"
+    return steps
 
 
 def _binned(extraction: Extraction, fiber: int, edges: np.ndarray) -> Binned:
@@ -152,7 +155,8 @@ def _binned(extraction: Extraction, fiber: int, edges: np.ndarray) -> Binned:
     wavelength = extraction.shown(extraction.wavelength[fiber])
     index, bins = np.searchsorted(edges, wavelength) - 1, len(edges) - 1
     inside, quality = (index >= 0) & (index < bins), extraction.flux_quality[fiber]
-    weight = expected_weights(extraction, fiber) * np.abs(np.diff(pixel_edges(wavelength)))
+    layout = geometry.layout(extraction.instrument)
+    weight = expected_weights(extraction, fiber) * np.abs(layout.gradient(wavelength))
     kept = inside & (quality == 0) & (weight > 0)
     response, response_variance = (part[fiber][kept] for part in extraction.response)
     net, variance = (part[fiber][kept] for part in extraction.net)

@@ -146,7 +146,7 @@ def correct_extinction(
     return (
         replace(extraction, steps=steps)
         .with_step(
-            "extinction", f"airmass {airmass:.3f}, {curve.description}", extinction=magnitudes
+            "extinction", f"{curve.description}; airmass {airmass:.3f}", extinction=magnitudes
         )
         .with_inputs(extinction=[curve.file] if curve.file else [])
     )

@@ -178,7 +178,7 @@ def _curves(share: float, rate: np.ndarray, variance: np.ndarray, expected: np.n
 
 
 def _shared_curve(wavelength: np.ndarray, curves: Estimate) -> np.ndarray:
-    """Return the mean shape of the fibers' curves at each sample's wavelength.
+    """Return the usual shape of the fibers' curves at each sample's wavelength.
 
     Its noise is the same in all fibers, so it cancels between sky, standard and target.
     """
@@ -194,8 +194,8 @@ def _shared_curve(wavelength: np.ndarray, curves: Estimate) -> np.ndarray:
             own, value = (part[fiber, order][known[fiber]] for part in (wavelength, curves.value))
             rising = np.argsort(own)
             logs.append(np.interp(grid, own[rising], np.log(value[rising]), np.nan, np.nan))
-        # Adding up the mean slope leaves no step where one fiber's order ends.
-        slope = np.ma.masked_invalid(np.diff(logs)).mean(axis=0).filled(0)
+        # The median slope has no step where one fiber's order ends, nor any one's own detail.
+        slope = np.ma.median(np.ma.masked_invalid(np.diff(logs)), axis=0).filled(0)
         level = np.cumsum(np.r_[0, slope])
         shared[:, order] = np.exp(np.interp(wavelength[:, order], grid, level, np.nan, np.nan))
     return shared

@@ -32,8 +32,8 @@ _LEAST_TRANSMISSION = 1e-3
 #: The error in a band's mean depth that bridging the continuum brings, and the share by which a
 #: site's growth may be expected to differ from the model's, and may at most.
 _CONTINUUM_ERROR, _GROWTH_SPREAD, _GROWTH_LIMITS = 0.004, 0.4, (0.5, 2.0)
-#: Tables of standards have bins of up to 5 nm, which spread a band by about this σ in nm.
-_COARSE_NM = 1.5
+#: Tables of standards have bins up to this wide, which spread a band by about this σ.
+_WIDEST_BIN_NM, _COARSE_NM = 5.0, 1.5
 #: The mean absorption at which a band matters, and at which a reference cannot hide it.
 _NOTICEABLE, _STRONG = 0.007, 0.04
 #: A reference holds a band if it dips by this share of the model's.
@@ -42,6 +42,8 @@ _SHARE_HELD = 0.3
 _PLACEHOLDER = 1e-4
 #: No continuum changes by this share in a nm, but the line down to a placeholder does.
 _STEEP = 0.03
+#: No star's line is as deep as this share of its continuum.
+_DEEPEST = 0.05
 _ANCHOR_NM = 2.0
 
 
@@ -130,10 +132,11 @@ def above_the_air(wavelength: np.ndarray, flux: np.ndarray) -> tuple[np.ndarray,
     ]
     # A star's own lines can pass for a weak band, so the strong ones speak for those.
     held += [band for band in bands if held and band not in strong]
-    doubtful = flux <= 0
+    spoilt = np.zeros(len(flux), bool)
     for band in held:
-        doubtful[band] = True
-    near_bands, mended = in_bands(wavelength) | (taken > _NOTICEABLE), flux.copy()
+        first, last = wavelength[band][[0, -1]]
+        spoilt |= (wavelength > first - _WIDEST_BIN_NM) & (wavelength < last + _WIDEST_BIN_NM)
+    doubtful, near_bands, mended = spoilt | (flux <= 0), spoilt | in_bands(wavelength), flux.copy()
     for run in _runs(doubtful):
         if near_bands[run].mean() > 0.5:
             mended[run] = np.nan_to_num(_bridge(wavelength, np.where(doubtful, 0, flux), run))
@@ -148,7 +151,9 @@ def _holes(wavelength: np.ndarray, flux: np.ndarray) -> np.ndarray:
     for run in _runs(empty | (slope > _STEEP * flux)):
         # One placeholder alone is a point, which may fall between two bins.
         reaches_zero = flux[run].min() <= np.max(slope[run] * np.gradient(wavelength)[run])
-        holes[run] = empty[run].any() or (reaches_zero and flux[run].min() < 0.05 * flux[run].max())
+        holes[run] = empty[run].any() or (
+            reaches_zero and flux[run].min() < _DEEPEST * flux[run].max()
+        )
     return holes
 
 
@@ -172,5 +177,15 @@ def _bridge(wavelength: np.ndarray, flux: np.ndarray, run: slice) -> np.ndarray:
 
 
 def _dip(wavelength: np.ndarray, flux: np.ndarray, run: slice) -> float:
-    """Return the mean share by which the flux in a run lies below its bridge, or NaN."""
-    return float(1 - np.mean(flux[run] / _bridge(wavelength, flux, run)))
+    """Return the mean share by which the flux in a run lies below that beside it.
+
+    A blank between data counts as no flux; the reference's own ends count for nothing.
+    """
+    known = flux > 0
+    beside = known.copy()
+    beside[run] = False
+    within = (np.cumsum(known) > 0) & (np.cumsum(known[::-1])[::-1] > 0)
+    if not (beside.any() and within[run].any()):
+        return 0.0
+    level = np.interp(wavelength[run], wavelength[beside], flux[beside])
+    return float(1 - np.mean((flux[run] / level)[within[run]]))

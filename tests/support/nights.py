@@ -13,7 +13,7 @@ SMALL = momos.Instrument.load().replace({
     "spectrograph.resolving_power": 500,
     "detector.pixels": 256,
     "detector.pixel_size": "160 um",
-    "telescope.fiber_diameter": "30 arcsec",
+    "telescope.fiber_diameter": "24 arcsec",
     **{f"telescope.{key}": value for key, value in SITE.items()},
 })  # fmt: skip
 FIVE = SMALL.replace({"spectrograph.fibers": 5})
@@ -28,9 +28,9 @@ FEIGE = ("23:19:58.4", "-05:09:56")
 def true_flux(name, wavelength=WAVELENGTH):
     """Return erg/s/cm²/Å at the barycentre."""
     level, slope, depth = {
-        "Feige 110": (9e-14, -3.0, 0.0),
-        "WD 1": (7e-14, -2.5, 0.5),
-        "Companion": (4e-14, -2.0, 0.0),
+        "Feige 110": (1.3e-13, -0.7, 0.0),
+        "WD 1": (9e-14, -0.7, 0.5),
+        "Companion": (8e-14, -0.3, 0.0),
     }[name]
     lines = np.exp(-0.5 * ((wavelength[:, None] - LINES) / 0.8) ** 2).sum(axis=1)
     return level * (wavelength / 550) ** slope * (1 - depth * lines)

@@ -10,19 +10,22 @@ import numpy as np
 from momos.calibration.calibration import Calibration
 from momos.errors import CalibrationError, MomosError, MomosWarning
 from momos.events.observation import ObservationInfo
+from momos.instrument import geometry
 from momos.parallel.workers import Workers
 from momos.reduction.night.calibrations import NightCalibration, nearest
-from momos.reduction.night.jobs import Facts, Outcome, stamps
+from momos.reduction.night.jobs import Facts, Outcome, collected_warnings, stamps
 from momos.reduction.night.plan import Entry, Sight
 from momos.reduction.night.workshop import Workshop
 from momos.reduction.recipe import Recipe
 from momos.reduction.request import Request, relative_flat
-from momos.spectra import files, flux
+from momos.spectra import files, flux, sky_lines
 from momos.spectra.coadding import SIGNIFICANT
 from momos.spectra.extraction import Extraction
 
 #: Fibers on blank sky agree within this share, once the flat is divided out.
 _BLANK = 0.1
+#: A fiber keeps its own shift if that differs from the others' by this many σ.
+_OWN_SHIFT = 3.0
 
 
 @dataclass(frozen=True)
@@ -114,13 +117,41 @@ def _extract(
     times = request.mean_times(counted)
     mean_times = [float(time) if np.isfinite(time) else None for time in times]
     extraction = request.extraction(counted).observed(replace(seen, mean_time=mean_times[-1]))
+    extraction, shift = _follow_the_sky(extraction)
     flat = relative_flat(Calibration.read(flat_file), extraction.wavelength)
     extraction = replace(extraction, flat=flat).with_inputs(flat=[str(flat_file)])
     fibers, sky = _assign_fibers(extraction, held, sky)
     extraction = Recipe(sky_fibers=sky).apply(extraction)
     files.write_extraction(extraction, output, overwrite=True)
-    facts = {"fibers": fibers, "sky": list(sky), "mean_times": mean_times}
+    facts = {"fibers": fibers, "sky": list(sky), "mean_times": mean_times, "shift": shift}
     return [output], facts | {"exposure": extraction.exposure, "live_time": extraction.live_time}
+
+
+def _follow_the_sky(extraction: Extraction) -> tuple[Extraction, float | None]:
+    """Correct the wavelengths by the airglow, and return its mean shift in pixels, if it shows.
+
+    Flexure moves all fibers alike. So one whose star outshines the airglow takes the others'
+    shift, and so does any that agrees with them, since their mean is the more exact.
+    """
+    # Whether an exposure without airglow matters is for the night to say.
+    with collected_warnings():
+        corrected = Recipe(sky_lines=True).apply(extraction)
+    if corrected.sky_shift is None:
+        return extraction, None
+    width = geometry.layout(extraction.instrument).gradient(extraction.wavelength)
+    redward = np.sign(width[:, 0, 0])
+    shifts, errors = corrected.sky_shift[:, 0] * redward, corrected.sky_shift[:, 1]
+    own = np.abs(shifts - np.nanmedian(shifts)) > _OWN_SHIFT * np.hypot(errors, np.nanmin(errors))
+    pooled = np.isfinite(shifts) & ~(own & (2 * own.sum() < np.isfinite(shifts).sum()))
+    mean = np.average(shifts[pooled], weights=errors[pooled] ** -2)
+    table = np.column_stack([
+        np.where(own, shifts, mean) * redward,
+        np.where(own, errors, np.sum(errors[pooled] ** -2) ** -0.5),
+    ])  # fmt: skip
+    wavelength = extraction.wavelength - table[:, :1, np.newaxis] * width
+    details = f"{mean:+.3f} pixel to the red, from {pooled.sum()} fiber(s)"
+    moved = extraction.with_step(sky_lines.STEP, details, wavelength=wavelength, sky_shift=table)
+    return moved, float(table[:, 0].mean())
 
 
 def _assign_fibers(

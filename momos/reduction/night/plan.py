@@ -129,6 +129,9 @@ class _Checker:
         for row, entry in on_sky:
             with self._at(row):
                 self._add_sights(row, entry, design.shape[0] if design else 1)
+        for entry in self.plan.entries:
+            if entry.sky and not entry.sights and not self.faults:
+                self.faults.append((entry.line, f"No row names an object in {entry.label}."))
         self._place_objects()
         kinds = {row.kind for row in self.rows}
         for wanted in ({"flat"}, {"lamp"}, {"target", "standard"}):

@@ -28,6 +28,8 @@ PAGE = "index.html"
 #: What marks a night's page, which a later run may replace.
 PAGE_MARK = "momos reduce"
 _PAGE_HEAD_BYTES = 1000
+#: A spectrum that moves by less than this is steady.
+_STEADY_PIXELS = 0.2
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,7 @@ def run_night(
         lost = outcome.facts.get("left_out", [(label, outcome.failure) for label in own])
         for label, cause in lost:
             failed.setdefault(label, f"It is left out of {name}: {cause.removesuffix('.')}.")
+    _note_flexure(shop, calibrations, exposures)
     _note_omissions(shop, exposures, {p for outcome in outcomes.values() for p in outcome.paths})
     objects = [_judge(shop, name, outcomes.get(name), exposures, failed) for name in plan.objects]
     jobs = shop.done, shop.kept
@@ -160,6 +163,23 @@ def _is_page(path: Path) -> bool:
         return False
     with path.open("rb") as page:
         return f'content="{PAGE_MARK}"'.encode() in page.read(_PAGE_HEAD_BYTES)
+
+
+def _note_flexure(
+    shop: Workshop, calibrations: Sequence[NightCalibration], exposures: Sequence[NightExposure]
+) -> None:
+    """Warn of exposures that show no airglow, in a night whose spectrum is seen to move."""
+    lamps = [each.outcome.facts["shift"] for each in calibrations]
+    sky = [each.outcome.facts["shift"] for each in exposures]
+    lamps, sky = ([shift for shift in shifts if shift is not None] for shifts in (lamps, sky))
+    moved = max([max(lamps, default=0) - min(lamps, default=0), *map(abs, sky)])
+    for exposure in exposures:
+        if exposure.outcome.facts["shift"] is None and moved > _STEADY_PIXELS:
+            text = (
+                "There is too little airglow to follow, so the wavelengths are the nearest lamp's, "
+                f"though the spectrum moved by {moved:.1f} pixels during the night."
+            )
+            shop.note(exposure.entry.label, [text])
 
 
 def _note_omissions(shop: Workshop, exposures: Sequence[NightExposure], written: set[Path]) -> None:

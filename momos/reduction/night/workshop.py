@@ -13,8 +13,6 @@ from momos.reduction.night.jobs import Facts, Job, Outcome, digest, run_jobs, sa
 from momos.reduction.night.plan import Entry, Plan
 
 _LONGEST_STEM = 60
-#: The temporary files of `momos.storage.atomic`, which only a kill leaves behind.
-_UNFINISHED = re.compile(r"\..*\.[0-9a-f]{8}\.part")
 
 
 @dataclass
@@ -39,12 +37,9 @@ class Workshop:
     kept: int = 0
 
     def open(self) -> None:
-        """Make the folders, and clear away what a killed run left half written."""
+        """Make the folders."""
         for part in ("tables", "calibrations", "exposures", "objects"):
             (self.folder / "work" / part).mkdir(parents=True, exist_ok=True)
-        for path in (self.folder / "work").glob("*/.*.part"):
-            if _UNFINISHED.fullmatch(path.name):
-                path.unlink(missing_ok=True)
 
     def place(self, part: str, name: str, *identity: object) -> Path:
         """Return a path, with no suffix, that is one job's own from run to run."""
