@@ -137,15 +137,13 @@ def _trends(night: Night) -> Figure:
     ]
     _dots(throughput, "Throughput", {"Standards": standards, "Targets": targets})
     exposures = [(e.entry.seen.time, e.outcome.facts, e.calibration) for e in night.exposures]
-    gains = [
-        (time, 100 * (g - 1)) for _, facts, _ in exposures for time, g in facts.get("gain", [])
-    ]
+    gains = [(time, 100 * (g - 1)) for _, facts, _ in exposures for time, g in facts["gain"]]
     _dots(gain, "Gain change (%)", {"Exposures": gains})
     lamps = [(each.lamp.seen.time, each.outcome.facts["shift"]) for each in night.calibrations]
     sky = [
         (time, facts["shift"] + calibration.outcome.facts["shift"])
         for time, facts, calibration in exposures
-        if None not in (facts.get("shift"), calibration.outcome.facts["shift"])
+        if None not in (facts["shift"], calibration.outcome.facts["shift"])
     ]
     _dots(shift, "Shift (pixels)", {"Lamps": lamps, "Sky lines": sky})
     if any(times.values()):

@@ -65,7 +65,7 @@ def simulate_night(folder, seed=0):
     for number, (kind, source, hour, seconds, flexure, gains) in enumerate(exposures):
         faults = {
             "faults.shift": (np.array([0, 1.3, -2.1, 0.6, 2.4]) + flexure).tolist(),
-            "faults.gain_drift": gains if DRIFT or gains[0] < -0.1 else 0,
+            "faults.gain_drift": gains,
             "faults.dead_fraction": 0.01,
             "faults.cosmic_ray_rate": "0.5 Hz",
             "faults.fiber_throughput": [0.9, 1, 0.8, 0.95, 0.85],
@@ -93,6 +93,3 @@ def simulate_night(folder, seed=0):
     FIVE.write(folder / "five.toml")
     (folder / "night.csv").write_text("\n".join(rows) + "\n")
     return folder / "night.csv"
-
-
-DRIFT = False

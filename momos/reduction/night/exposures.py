@@ -26,6 +26,7 @@ from momos.spectra.extraction import Extraction
 _BLANK = 0.1
 #: A fiber keeps its own shift if that differs from the others' by this many σ.
 _OWN_SHIFT = 3.0
+_GAINS_SHOWN = 7
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,19 @@ def _extract(
     extraction = Recipe(sky_fibers=sky).apply(extraction)
     files.write_extraction(extraction, output, overwrite=True)
     facts = {"fibers": fibers, "sky": list(sky), "mean_times": mean_times, "shift": shift}
-    return [output], facts | {"exposure": extraction.exposure, "live_time": extraction.live_time}
+    return [output], facts | {"gain": _gains(extraction)}
+
+
+def _gains(extraction: Extraction) -> list[tuple[float, float]]:
+    """Return some Unix times, and the array's gain then over the calibration's."""
+    seen, drift = extraction.observation, extraction.drift
+    if seen.start is None or seen.end is None:
+        return []
+    seconds = np.linspace(0, seen.end - seen.start, _GAINS_SHOWN)
+    gains = np.ones(len(seconds))
+    if drift is not None:
+        gains = drift.level * np.interp(seconds, drift.track.times, drift.track.common)
+    return list(zip((seen.start + seconds).tolist(), gains.tolist(), strict=True))
 
 
 def _follow_the_sky(extraction: Extraction) -> tuple[Extraction, float | None]:

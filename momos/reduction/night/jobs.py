@@ -23,7 +23,7 @@ from momos.storage.atomic import atomic_output
 Facts = dict[str, Any]
 
 #: Two threads that import these at once can deadlock.
-_SLOW_MODULES = ("scipy.ndimage", "scipy.special")
+_SLOW_MODULES = ("scipy.ndimage", "scipy.optimize", "scipy.special")
 
 
 @dataclass(frozen=True)
