@@ -17,10 +17,13 @@ if TYPE_CHECKING:
     from momos.events.observation import ObservationInfo
     from momos.events.readouts.convert import Conversion, convert
     from momos.instrument import Instrument
+    from momos.night import reduce
     from momos.planning.design import Design, design
     from momos.quality import Quality
     from momos.reduction.extract import extract, extract_series
     from momos.reduction.light_curves import light_curve
+    from momos.reduction.night.draft import draft_log
+    from momos.reduction.night.run import Night
     from momos.reduction.photon_lists import photon_list
     from momos.reduction.recipe import Recipe
     from momos.simulation.response import PixelResponse, pixel_response
@@ -37,6 +40,7 @@ _HOMES = {
     "Instrument": "momos.instrument",
     "MomosError": "momos.errors",
     "MomosWarning": "momos.errors",
+    "Night": "momos.reduction.night.run",
     "ObservationInfo": "momos.events.observation",
     "PixelResponse": "momos.simulation.response",
     "Quality": "momos.quality",
@@ -48,12 +52,14 @@ _HOMES = {
     "calibrate": "momos.calibration.calibrate",
     "convert": "momos.events.readouts.convert",
     "design": "momos.planning.design",
+    "draft_log": "momos.reduction.night.draft",
     "extract": "momos.reduction.extract",
     "extract_series": "momos.reduction.extract",
     "light_curve": "momos.reduction.light_curves",
     "photon_list": "momos.reduction.photon_lists",
     "pixel_response": "momos.simulation.response",
     "read_truth": "momos.simulation.truth",
+    "reduce": "momos.night",
     "simulate": "momos.simulation.simulate",
 }
 _PACKAGES = ("plots", "sources")
@@ -66,6 +72,7 @@ __all__ = [
     "Instrument",
     "MomosError",
     "MomosWarning",
+    "Night",
     "ObservationInfo",
     "PixelResponse",
     "Quality",
@@ -78,6 +85,7 @@ __all__ = [
     "calibrate",
     "convert",
     "design",
+    "draft_log",
     "extract",
     "extract_series",
     "light_curve",
@@ -85,6 +93,7 @@ __all__ = [
     "pixel_response",
     "plots",
     "read_truth",
+    "reduce",
     "simulate",
     "sources",
 ]

@@ -40,6 +40,7 @@ SIGNATURES = {
     "Spectra.to_barycentric": "",
     "Spectra.to_air": "",
     "Spectra.merge": "fiber=0, *, resolving_power=None, snr=None, edges=None",
+    "Spectra.coadd": "*others, fiber=0, resolving_power=None, snr=None, edges=None",
     "Spectra.read": "path",
     "Spectra.write": "path, *, resolving_power=None, snr=None, edges=None, overwrite=False",
     "Spectra.write_merged": "path, fiber=0, *, resolving_power=None, snr=None, edges=None, "
@@ -67,6 +68,9 @@ SIGNATURES = {
     "check_live_time=True, threads=None, "
     "progress=None",
     "pixel_response": "counts, instrument, pixels, *, fiber=0, energy=None",
+    "draft_log": "folder, output, *, overwrite=False",
+    "reduce": "log, output, *, instrument=None, resids=None, extinction=None, overwrite=False, "
+    "threads=None, scheduler=None, progress=None",
     "read_truth": "tables",
     "simulate": "source, output, *, instrument='on-blaze', exptime=20. s, seed=0, peak_rate=None, "
     "sky=None, light_curve=None, like=None, target=None, ra=None, dec=None, start=None, "
@@ -100,6 +104,7 @@ CLASSES = {
     "Instrument": "shape orders wavelength blaze_efficiency",
     "MomosError": "",
     "MomosWarning": "",
+    "Night": "spectra verdicts failed warnings page",
     "ObservationInfo": "object ra dec start end site mean_time time",
     "PixelResponse": "energy density cdf phase",
     "Quality": "",

@@ -6,7 +6,7 @@ import typer
 from typer.core import TyperCommand
 
 from momos._version import __version__
-from momos.cli import calibrate, convert, demo, design, extract, info, plot, simulate
+from momos.cli import calibrate, convert, demo, design, extract, info, plot, reduce, simulate
 
 
 class _Command(TyperCommand):
@@ -76,6 +76,8 @@ app.command(cls=_Command)(simulate.simulate)
 app.command(cls=_Command)(convert.convert)
 app.command(cls=_CalibrateCommand)(calibrate.calibrate)
 app.command(cls=_Command)(extract.extract)
+app.command(cls=_Command)(reduce.log)
+app.command(cls=_Command)(reduce.reduce)
 app.command(cls=_Command)(design.design)
 app.command(cls=_Command)(info.info)
 app.command(cls=_Command)(plot.plot)

@@ -137,10 +137,10 @@ def draw_single(figure: Figure, spectrum: "Spectrum", view: View) -> str:
         wavelength = spectrum.spectral_axis.to_value("nm", u.spectral())
     except u.UnitsError:
         raise MomosError("The spectrum has no wavelengths. Give it a spectral axis.") from None
-    _one_curve(axes, wavelength, value, error, view)
+    one_curve(axes, wavelength, value, error, view)
     medium = spectrum.meta.get("medium")
     axes.set_xlabel(f"{medium.capitalize()} wavelength (nm)" if medium else "Wavelength (nm)")
-    axes.set_ylabel(_flux_label(spectrum.flux.unit))
+    axes.set_ylabel(flux_label(spectrum.flux.unit))
     return "spectrum, ±1σ"
 
 
@@ -162,7 +162,7 @@ def _orders_panel(axes: Axes, extraction: Extraction, view: View) -> Orders:
     wavelength = extraction.shown(extraction.wavelength[fiber])
     orders = Orders(extraction.instrument.orders, wavelength, extraction.flux_quality[fiber], view)
     orders.draw(axes, value[fiber], np.sqrt(variance[fiber]))
-    axes.set_ylabel(_flux_label(extraction.unit))
+    axes.set_ylabel(flux_label(extraction.unit))
     return orders
 
 
@@ -179,7 +179,7 @@ def _draw_over_truth(figure: Figure, extraction: Extraction, truth: Truth, view:
     top, bottom = style.panels(figure, 3.2, 1.3)
     orders.draw(top, counts, error)
     orders.draw_truth(top, extraction.shown(truth.wave[fiber]), truth.counts[fiber])
-    top.set_ylabel(_flux_label(COUNT_UNIT))
+    top.set_ylabel(flux_label(COUNT_UNIT))
     style.legend(top)
     orders.draw_pulls(bottom, (counts - truth.counts[fiber]) / np.where(error > 0, error, np.nan))
     bottom.set_ylabel("Residual (σ)")
@@ -189,14 +189,15 @@ def _draw_over_truth(figure: Figure, extraction: Extraction, truth: Truth, view:
 
 def _merged_panel(axes: Axes, merged: Merged, view: View) -> None:
     value = np.where(merged.quality == 0, merged.flux, np.nan)
-    _one_curve(axes, merged.wavelength, value, np.sqrt(merged.variance), view)
+    one_curve(axes, merged.wavelength, value, np.sqrt(merged.variance), view)
     axes.set_xlabel(f"{merged.medium.capitalize()} wavelength (nm)")
-    axes.set_ylabel(_flux_label(merged.unit))
+    axes.set_ylabel(flux_label(merged.unit))
 
 
-def _one_curve(
+def one_curve(
     axes: Axes, wavelength: np.ndarray, value: np.ndarray, error: np.ndarray, view: View
 ) -> None:
+    """Draw a spectrum in its band of errors, on a scale that suits it."""
     shown = view.in_band(wavelength)
     style.error_band(axes, wavelength[shown], value[shown], error[shown], "0.15", gid="merged")
     axes.set_xlim(style.span(wavelength[shown]))
@@ -222,5 +223,6 @@ def _fit_height(axes: Axes, value: np.ndarray, error: np.ndarray) -> None:
         style.compress_above(axes, usual)
 
 
-def _flux_label(unit: str | u.UnitBase) -> str:
+def flux_label(unit: str | u.UnitBase) -> str:
+    """Return the label of an axis in this unit."""
     return _LABELS.get(u.Unit(unit), f"Flux ({unit})")

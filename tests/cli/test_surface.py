@@ -27,6 +27,8 @@ OPTIONS = {
     "--sky-scale --standard --standard-fiber --reference --no-telluric --resolving-power --snr "
     "--extinction --barycentric --air --wave-unit --flux-unit --flux-column --medium "
     "--threads --scheduler",
+    "log": WRITING,
+    "reduce": f"{WRITING} --instrument --resids --extinction --threads --scheduler",
     "design": f"{STAR} {WRITING} --exptime --bleed-limit --snr --plot --sky-fibers",
     "info": "--toml --set",
     "plot": f"{WRITING} --show --kind --fiber --pixel --order --band --truth --calibration "
