@@ -1,6 +1,8 @@
 import numpy as np
 
-def profiles(shape: np.ndarray, energy: np.ndarray, bins: int) -> np.ndarray: ...
+def profiles(
+    shape: np.ndarray, energy: np.ndarray, bins: int, wings: object = None
+) -> np.ndarray: ...
 def fit(
     counts: np.ndarray,
     window: np.ndarray,
@@ -10,4 +12,7 @@ def fit(
     prior_precision: np.ndarray,
     bounds: np.ndarray,
     iterations: int,
+    wings: object = None,
+    background: np.ndarray | None = None,
+    held: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]: ...

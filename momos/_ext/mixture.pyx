@@ -8,7 +8,7 @@ from libc.string cimport memcpy, memset
 
 from momos._ext.peaks cimport (
     MAX_PEAKS, SHAPE_SIZE, TAIL, Peaks, add_peaks, allocate_peaks, check_windows,
-    evaluate_peaks, factorize, free_peaks, solve,
+    evaluate_peaks, factorize, free_peaks, load_wings, solve,
 )
 
 # Photons that every bin is expected to hold, so that one stray photon has a finite cost.
@@ -23,6 +23,8 @@ cdef struct Problem:
     bint with_tail
     const double* counts
     const double* energy
+    const double* background    # known counts in each bin, or NULL
+    const unsigned char* held   # which amplitudes stay as they start, or NULL
     const double* prior_mean
     const double* prior_precision
     const double* lower
@@ -35,7 +37,7 @@ cdef struct Problem:
     double* trial
 
 
-def profiles(const double[:, ::1] shape, const double[:, ::1] energy, Py_ssize_t bins):
+def profiles(const double[:, ::1] shape, const double[:, ::1] energy, Py_ssize_t bins, wings=None):
     """Return the share of each order's photons in each bin, shaped (pixel, order, bin)."""
     if shape.shape[1] != SHAPE_SIZE or energy.shape[0] != shape.shape[0]:
         raise ValueError("shape and energy must have one row for each pixel")
@@ -45,10 +47,12 @@ def profiles(const double[:, ::1] shape, const double[:, ::1] energy, Py_ssize_t
     cdef double[:, :, ::1] out
     allocate_peaks(&peaks, energy.shape[1], bins)
     try:
+        load_wings(&peaks, wings, shape.shape[0])
         result = np.zeros((shape.shape[0], energy.shape[1], bins))
         out = result
         with nogil:
             for pixel in range(shape.shape[0]):
+                peaks.pixel = pixel
                 evaluate_peaks(&peaks, &shape[pixel, 0], &energy[pixel, 0], 0, peaks.bins, False, False)
                 for order in range(peaks.orders):
                     for b in range(peaks.first[order], peaks.last[order]):
@@ -67,11 +71,15 @@ def fit(
     const double[:, ::1] prior_precision,
     const double[:, ::1] bounds,
     int iterations,
+    wings=None,
+    const double[:, ::1] background=None,
+    const unsigned char[:, ::1] held=None,
 ):
     """Fit every pixel by Fisher scoring with Levenberg-Marquardt damping.
 
     Return the parameters, the model histograms, the deviances, and the score and Fisher
-    information of the data alone.
+    information of the data alone. `background` is added to the model, and the amplitudes that
+    `held` marks, (pixel, order), stay as they start.
     """
     cdef Py_ssize_t pixels = counts.shape[0], bins = counts.shape[1], pixel
     cdef Py_ssize_t size = SHAPE_SIZE + energy.shape[1] + 1
@@ -82,6 +90,10 @@ def fit(
         and size == start.shape[1] == bounds.shape[1] and bounds.shape[0] == 2
     ):
         raise ValueError("the start, prior and bounds must have one column for each parameter")
+    if background is not None and not (background.shape[0] == pixels and background.shape[1] == bins):
+        raise ValueError("background must be shaped like the histograms")
+    if held is not None and not (held.shape[0] == pixels and held.shape[1] == energy.shape[1]):
+        raise ValueError("held must be shaped like energy")
     check_windows(window, bins)
 
     cdef Peaks peaks
@@ -91,6 +103,7 @@ def fit(
     cdef double[::1] deviance, scratch
     allocate_peaks(&peaks, energy.shape[1], bins)
     try:
+        load_wings(&peaks, wings, pixels)
         results = (
             np.array(start), np.zeros((pixels, bins)), np.zeros(pixels),
             np.zeros((pixels, size)), np.zeros((pixels, size, size)),
@@ -106,7 +119,9 @@ def fit(
             for pixel in range(pixels):
                 problem.low, problem.high = window[pixel, 0], window[pixel, 1]
                 problem.counts, problem.energy = &counts[pixel, 0], &energy[pixel, 0]
-                problem.prior_mean = &prior_mean[pixel, 0]
+                problem.prior_mean, peaks.pixel = &prior_mean[pixel, 0], pixel
+                problem.background = NULL if background is None else &background[pixel, 0]
+                problem.held = NULL if held is None else &held[pixel, 0]
                 problem.model, problem.score = &model[pixel, 0], &score[pixel, 0]
                 problem.information = &information[pixel, 0, 0]
                 deviance[pixel] = fit_pixel(&problem, &peaks, &parameters[pixel, 0], iterations)
@@ -153,10 +168,12 @@ cdef double evaluate(Problem* problem, Peaks* peaks, const double* parameters) n
     cdef int b
     evaluate_peaks(peaks, parameters, problem.energy, problem.low, problem.high, True, problem.with_tail)
     for b in range(problem.low, problem.high):
-        problem.model[b] = level
+        problem.model[b] = level + (problem.background[b] if problem.background else 0)
     add_peaks(peaks, parameters + SHAPE_SIZE, problem.model)
     for b in range(problem.low, problem.high):
         count = problem.counts[b]
+        if problem.model[b] < FLOOR:  # Only amplitudes below zero can do that.
+            problem.model[b] = FLOOR
         deviance += problem.model[b] - count
         if count > 0:
             deviance += count * log(count / problem.model[b])
@@ -228,6 +245,7 @@ cdef double propose(Problem* problem, const double* parameters, double damping) 
         held[i] = (
             (parameters[i] <= problem.lower[i] and score[i] <= 0)
             or (parameters[i] >= problem.upper[i] and score[i] >= 0)
+            or (problem.held != NULL and SHAPE_SIZE <= i < size - 1 and problem.held[i - SHAPE_SIZE])
         )
     # A parameter that would cross its bound stops there, and the others are solved for again.
     for attempt in range(4):

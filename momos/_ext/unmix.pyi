@@ -7,6 +7,7 @@ def amplitudes(
     window: np.ndarray,
     background: np.ndarray,
     classes: np.ndarray | None,
+    wings: object = None,
 ) -> tuple[np.ndarray, np.ndarray]: ...
 def errors(
     expected: np.ndarray,
@@ -15,4 +16,14 @@ def errors(
     window: np.ndarray,
     background: np.ndarray,
     classes: np.ndarray | None,
+    wings: object = None,
 ) -> tuple[np.ndarray, np.ndarray]: ...
+def weights(
+    expected: np.ndarray,
+    shape: np.ndarray,
+    energy: np.ndarray,
+    window: np.ndarray,
+    background: np.ndarray,
+    classes: np.ndarray | None,
+    wings: object = None,
+) -> np.ndarray: ...

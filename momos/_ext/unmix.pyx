@@ -13,12 +13,14 @@ from libc.string cimport memset
 
 from momos._ext.peaks cimport (
     MAX_PEAKS, SHAPE_SIZE, Peaks, add_peaks, allocate_peaks, check_windows, evaluate_peaks,
-    factorize, free_peaks, solve,
+    factorize, free_peaks, load_wings, solve,
 )
 
 # Photons assumed in every order beyond those seen, so that an empty order keeps its own bins.
 cdef double PSEUDOCOUNT = 0.5
 cdef int ITERATIONS = 4
+# With more photons than this under wings that span the histogram, no one of them sways the weights.
+cdef double MANY_PHOTONS = 2000
 
 cdef struct Sorter:
     Peaks peaks
@@ -32,7 +34,7 @@ cdef struct Sorter:
 
 
 cdef class _Workspace:
-    """The checks and memory that both kernels need."""
+    """The checks and memory that the kernels need."""
 
     cdef Sorter sorter
     cdef double[::1] scratch
@@ -41,7 +43,7 @@ cdef class _Workspace:
     cdef const signed char[:, ::1] classes
     cdef bint by_boundaries
 
-    def __cinit__(self, shape, energy, window, background, classes):
+    def __cinit__(self, shape, energy, window, background, classes, wings):
         self.shape, self.energy, self.window, self.background = shape, energy, window, background
         cdef Py_ssize_t pixels = background.shape[0], bins = background.shape[1], orders = energy.shape[1]
         if tuple(shape.shape) != (pixels, SHAPE_SIZE) or not pixels == len(energy) == len(window):
@@ -53,6 +55,7 @@ cdef class _Workspace:
                 raise ValueError("classes must be shaped like the histograms")
         check_windows(self.window, bins)
         allocate_peaks(&self.sorter.peaks, orders, bins)
+        load_wings(&self.sorter.peaks, wings, pixels)
         self.scratch = np.zeros(bins + orders * (orders + bins))
         self.sorter.inverse_model, self.sorter.factors = &self.scratch[0], &self.scratch[bins]
         self.sorter.weights = &self.scratch[bins + orders * orders]
@@ -64,7 +67,7 @@ cdef class _Workspace:
         cdef Sorter* sorter = &self.sorter
         sorter.low, sorter.high = self.window[pixel, 0], self.window[pixel, 1]
         sorter.classes = &self.classes[pixel, 0] if self.by_boundaries else NULL
-        sorter.background = &self.background[pixel, 0]
+        sorter.background, sorter.peaks.pixel = &self.background[pixel, 0], pixel
         evaluate_peaks(
             &sorter.peaks, &self.shape[pixel, 0], &self.energy[pixel, 0], sorter.low, sorter.high,
             with_slopes, False,
@@ -72,9 +75,9 @@ cdef class _Workspace:
         return sorter
 
 
-def amplitudes(const double[:, ::1] counts, shape, energy, window, background, classes):
+def amplitudes(const double[:, ::1] counts, shape, energy, window, background, classes, wings=None):
     """Return the photons in each order, (pixel, order), and the histograms that they imply."""
-    cdef _Workspace work = _Workspace(shape, energy, window, background, classes)
+    cdef _Workspace work = _Workspace(shape, energy, window, background, classes, wings)
     if not (counts.shape[0] == background.shape[0] and counts.shape[1] == background.shape[1]):
         raise ValueError("background must be shaped like the histograms")
     results = np.zeros((counts.shape[0], energy.shape[1])), np.array(background)
@@ -96,9 +99,9 @@ def amplitudes(const double[:, ::1] counts, shape, energy, window, background, c
     return results
 
 
-def errors(const double[:, ::1] expected, shape, energy, window, background, classes):
+def errors(const double[:, ::1] expected, shape, energy, window, background, classes, wings=None):
     """Return the amplitudes' covariance from photon noise, and their derivatives by the shape."""
-    cdef _Workspace work = _Workspace(shape, energy, window, background, classes)
+    cdef _Workspace work = _Workspace(shape, energy, window, background, classes, wings)
     cdef Py_ssize_t pixels = energy.shape[0], orders = energy.shape[1], pixel
     if not (expected.shape[0] == pixels and expected.shape[1] == orders):
         raise ValueError("expected must be shaped like energy")
@@ -113,8 +116,28 @@ def errors(const double[:, ::1] expected, shape, energy, window, background, cla
     return results
 
 
+def weights(const double[:, ::1] expected, shape, energy, window, background, classes, wings=None):
+    """Return what a photon in each bin adds to each order, (pixel, bin, order)."""
+    cdef _Workspace work = _Workspace(shape, energy, window, background, classes, wings)
+    if not (expected.shape[0] == energy.shape[0] and expected.shape[1] == energy.shape[1]):
+        raise ValueError("expected must be shaped like energy")
+    result = np.zeros((*background.shape, energy.shape[1]))
+    cdef double[:, :, ::1] out = result
+    cdef Sorter* sorter
+    cdef Py_ssize_t pixel
+    cdef int b
+    with nogil:
+        for pixel in range(expected.shape[0]):
+            sorter = work.select(pixel, False)
+            if prepare(sorter, &expected[pixel, 0]):
+                for b in range(sorter.low, sorter.high):
+                    photon_weights(sorter, b, &out[pixel, b, 0])
+    return result
+
+
 cdef bint sort_pixel(Sorter* sorter, const double* counts, double* amplitude) noexcept nogil:
     cdef int b, order, iteration
+    cdef double photons = 0
     for iteration in range(ITERATIONS if sorter.classes == NULL else 1):
         if not prepare(sorter, amplitude):
             return False
@@ -122,7 +145,9 @@ cdef bint sort_pixel(Sorter* sorter, const double* counts, double* amplitude) no
         for b in range(sorter.low, sorter.high):
             add_column(sorter, b, counts[b] - sorter.background[b], amplitude)
         solve(sorter.factors, sorter.peaks.orders, amplitude)
-    if sorter.classes == NULL and overlap(&sorter.peaks):
+    for b in range(sorter.low, sorter.high if sorter.peaks.nodes else 0):
+        photons += counts[b]
+    if sorter.classes == NULL and overlap(&sorter.peaks) and photons < MANY_PHOTONS:
         return leave_one_out(sorter, counts, amplitude)
     return True
 
