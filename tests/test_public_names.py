@@ -45,7 +45,8 @@ SIGNATURES = {
     "Spectra.write": "path, *, resolving_power=None, snr=None, edges=None, overwrite=False",
     "Spectra.write_merged": "path, fiber=0, *, resolving_power=None, snr=None, edges=None, "
     "overwrite=False",
-    "calibrate": "flat=None, lamp=None, *, atlas='hgar', instrument=None, resids=None, "
+    "calibrate": "flat=None, lamp=None, *, dark=None, lasers=None, atlas='hgar', "
+    "instrument=None, resids=None, "
     "reuse=None, fitter='compiled', solver='weighted', degree=None, residual_limit=None, "
     "output=None, overwrite=False, threads=None, scheduler=None, progress=None",
     "convert": "raw, output, *, beam_map=None, start=None, exptime=None, instrument=None, "

@@ -7,7 +7,7 @@ from typing import Any
 import astropy.units as u
 import numpy as np
 
-from momos.calibration import checks
+from momos.calibration import checks, false_counts
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
 from momos.calibration.exposures import BinnedExposure, count_exposure
 from momos.calibration.fibers import (
@@ -22,6 +22,7 @@ from momos.calibration.flat_heights import learn_riding, steady_flat
 from momos.calibration.misplaced import flag_misplaced
 from momos.calibration.moved_flat import follow_spectrum
 from momos.calibration.tracking import learn_sag
+from momos.calibration.unlisted import Attempt, with_unlisted_orders
 from momos.calibration.wavelength.solve import check_options
 from momos.errors import MomosError, MomosWarning
 from momos.events.exposure import Exposure, open_exposure
@@ -46,6 +47,8 @@ def calibrate(
     flat: Any = None,
     lamp: Any = None,
     *,
+    dark: Any = None,
+    lasers: Any = None,
     atlas: Any = "hgar",
     instrument: InstrumentLike | None = None,
     resids: Any = None,
@@ -66,6 +69,11 @@ def calibrate(
     ----------
     flat, lamp : path-like, list of path-like or Simulation
         The photon tables of a continuum and of a line lamp. With `reuse`, give only one.
+    dark : path-like, list of path-like or Simulation, optional
+        The photon tables of an exposure with no light. Every extraction then subtracts each
+        pixel's false counts. With `reuse`, it may be given alone.
+    lasers : list of path-like or Simulation, optional
+        Exposures to one laser each, at any wavelengths. They help to learn the lines' shape.
     atlas : str, path-like or Source
         The lamp's lines: a built-in name, or a line list. For a list that states no unit or
         medium, give ``momos.sources.lamp(path, wave_unit=..., medium=...)``.
@@ -125,8 +133,12 @@ def calibrate(
         None if residual_limit is None else positive_value(residual_limit, "km/s", "residual_limit")
     )
     check_options(degree, limit, solver)
-    _check_choices(flat, lamp, reuse, fitter)
-    given = {"flat": flat, "lamp": lamp}
+    lasers = (
+        [] if lasers is None else list(lasers) if isinstance(lasers, list | tuple) else [lasers]
+    )
+    _check_choices(flat, lamp, reuse, fitter, dark, lasers)
+    given = {"flat": flat, "lamp": lamp, "dark": dark}
+    given |= {f"laser {number}": laser for number, laser in enumerate(lasers, start=1)}
     exposures = {
         role: open_exposure(tables) for role, tables in given.items() if tables is not None
     }
@@ -144,7 +156,10 @@ def calibrate(
         pixels = pixel_map(exposures["flat"], design, resids)
         grid = choose_grid(sample_heights(exposures["flat"]), design)
     else:
-        pixels, grid = pixel_map(exposures["lamp"], design, kept_msf.resids), kept_msf.msf.grid
+        pixels, grid = (
+            pixel_map(next(iter(exposures.values())), design, kept_msf.resids),
+            kept_msf.msf.grid,
+        )
     options = {
         "atlas": lines.name,
         "degree": degree,
@@ -161,19 +176,24 @@ def calibrate(
         role: count_exposure(exposure, design, pixels.resids, grid, **counting)
         for role, exposure in exposures.items()
     }
-    flat_step = (
-        ReusedFlat(kept_msf)
-        if kept_msf
-        else _new_flat(counted, grid, pixels.flagged, fitter, workers)
-    )
     lamp_step = (
         ReusedLamp(old)
         if old is not None and lamp is None
         else NewLamp(counted["lamp"], lines, degree, limit, solver, workers, effects.sag)
     )
-    calibration = _calibrate_fibers(
-        design, flat_step, lamp_step, pixels.resids, provenance, workers
-    )
+
+    def attempt(flat_step: NewFlat | ReusedFlat) -> Attempt:
+        return _calibrate_fibers(design, flat_step, lamp_step, pixels.resids, provenance, workers)
+
+    with checks.naming_saturation(counted) as saturated:
+        if kept_msf is None:
+            new_flat = _new_flat(counted, grid, pixels.flagged, fitter, old, workers)
+            result = with_unlisted_orders(new_flat, attempt)
+        else:
+            result = attempt(ReusedFlat(kept_msf, counted.get("dark")))
+        if result.failed:
+            raise result.refusals[0]
+    calibration = replace(result.calibration, notes=(*saturated, *result.calibration.notes))
     if lamp is not None:
         sag = learn_sag(counted["lamp"], calibration, workers, effects.sag)
         effects = replace(effects, sag=sag)
@@ -188,10 +208,15 @@ def calibrate(
     return calibration
 
 
-def _check_choices(flat: Any, lamp: Any, reuse: CalibrationLike | None, fitter: str) -> None:
+def _check_choices(
+    flat: Any, lamp: Any, reuse: CalibrationLike | None, fitter: str, dark: Any, lasers: list[Any]
+) -> None:
     if fitter not in FITTERS:
         raise MomosError(f"The fitter must be {' or '.join(FITTERS)}, not {fitter!r}.")
-    if sum(given is not None for given in (flat, lamp, reuse)) != 2:
+    if lasers and flat is None:
+        raise MomosError("Lasers help to fit a flat, so `lasers` needs `flat` as well.")
+    halves = sum(given is not None for given in (flat, lamp, reuse))
+    if halves != 2 and not (halves == 1 and reuse is not None and dark is not None):
         raise MomosError(
             "Give a flat and a lamp (`flat`, `lamp`), or one of them and an earlier calibration "
             "for the other (`reuse`)."
@@ -203,6 +228,7 @@ def _new_flat(
     grid: HeightGrid,
     flagged: np.ndarray,
     fitter: str,
+    old: Calibration | None,
     workers: Workers,
 ) -> NewFlat:
     flat = steady_flat(counted["flat"])
@@ -210,8 +236,16 @@ def _new_flat(
     in_lamp = counted["lamp"].histograms.total if "lamp" in counted else None
     caught = 1 / flat.histograms.coverage.scale
     checks.check_flat_is_continuum(total / caught, in_lamp, flat.exposure.name)
-    histograms = FlatHistograms(grid, counts, total, flagged, caught)
-    return NewFlat(flat, histograms, fitter == "paper", workers)
+    dark: false_counts.Dark | None = counted.get("dark")
+    if "dark" in counted:
+        false_counts.check_dark(counted["dark"], total / np.maximum(flat.clock.live_time, 1e-9))
+    elif old is not None and old.msf.dark is not None:
+        dark = false_counts.regridded(old.msf.dark, old.msf.grid, grid)
+    false = None if dark is None else false_counts.rough_counts(dark, flat)
+    histograms = FlatHistograms(grid, counts, total, flagged, caught, false)
+    lasers = [counted[role] for role in counted if role.startswith("laser")]
+    unlisted = old.msf.unlisted if old else (0, 0)
+    return NewFlat(flat, histograms, fitter == "paper", workers, dark, lasers, unlisted)
 
 
 def _choose_design(
@@ -256,8 +290,8 @@ def _calibrate_fibers(
     resids: np.ndarray,
     provenance: Provenance,
     workers: Workers,
-) -> Calibration:
-    """Calibrate each fiber. One that fails is flagged; if all do, the first cause is raised."""
+) -> Attempt:
+    """Calibrate each fiber. One that fails is flagged."""
     fibers = design.spectrograph.fibers
     results, refusals, notes = [], [], []
     for fiber in range(fibers):
@@ -265,17 +299,15 @@ def _calibrate_fibers(
         prefix = f"Fiber {fiber}: " if fibers > 1 else ""
         response, wavelengths, refusal = calibrate_fiber(fiber, flat, lamp, design)
         if refusal is None:
-            remarks = [*_pixel_notes(response.msf), *wavelengths.solution.notes]
+            remarks = [*_pixel_notes(response.msf), *response.notes, *wavelengths.solution.notes]
         else:
             refusals.append(refusal)
             remarks = [f"not calibrated, and flagged throughout. {refusal}"]
         results.append((response, wavelengths))
         notes += [prefix + remark for remark in remarks]
-    if len(refusals) == fibers:
-        raise refusals[0]
     workers.report("Fitting peaks and wavelengths", fibers, fibers)
     responses, solved = zip(*results, strict=True)
-    return Calibration(
+    calibration = Calibration(
         instrument=design,
         msf=join_fibers([response.msf for response in responses]),
         solutions=tuple(each.solution for each in solved),
@@ -286,6 +318,7 @@ def _calibrate_fibers(
         notes=tuple(notes),
         provenance=provenance,
     )
+    return Attempt(calibration, refusals)
 
 
 def _pixel_notes(msf: SpreadFunction) -> list[str]:

@@ -1,10 +1,15 @@
 """Refusing exposures that are not what they are given as, or not from the same detector."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+
 import numpy as np
 
+from momos.calibration.exposures import BinnedExposure
 from momos.errors import CalibrationError
 from momos.events.exposure import Exposure
 from momos.instrument import Instrument
+from momos.quality import Quality
 from momos.response.neighbors import local_median
 from momos.response.sorting import OrderCounts
 
@@ -12,6 +17,37 @@ from momos.response.sorting import OrderCounts
 _LINE_SHARE = 0.3
 # The deviance a photon that no model error explains; another detector's gains give far more.
 _FOREIGN_MISFIT = 0.1
+# With over this share of its triggers in saturated pixels, that is why an exposure is refused.
+_SATURATED_SHARE = 0.05
+
+
+@contextmanager
+def naming_saturation(exposures: Mapping[str, BinnedExposure]) -> Iterator[list[str]]:
+    """Give notes on the exposures that are too bright, and make that the cause of a refusal."""
+    notes, cause = [], None
+    for role, counted in exposures.items():
+        triggers, clock = counted.histograms.total, counted.clock
+        # A lone pixel that fires on noise is hot, and no fault of the light.
+        typical = np.array([local_median(row, row >= 0, half_width=1) for row in triggers])
+        saturated = clock.saturated(typical) & ~counted.flagged
+        if role == "dark" or not saturated.any():
+            continue
+        fastest = np.max((typical / np.maximum(clock.live_time, 1e-9))[saturated])
+        notes.append(
+            f"The {role.split()[0]} {counted.exposure.name} is saturated: {saturated.sum()} pixels "
+            f"record up to {fastest:,.0f} counts/s, so fast that pulses pile up or are lost past "
+            "correcting. Take it again with less light, and for longer."
+        )
+        if typical[saturated].sum() > _SATURATED_SHARE * typical.sum():
+            cause = cause or notes[-1]
+        if role == "flat" and saturated.mean() > 0.5:
+            raise CalibrationError(notes[-1])
+    try:
+        yield notes
+    except CalibrationError as refusal:
+        if cause is None:
+            raise
+        raise CalibrationError(cause) from refusal
 
 
 def check_flat_is_continuum(flat: np.ndarray, lamp: np.ndarray | None, name: str) -> None:
@@ -44,6 +80,7 @@ def check_same_detector(
     """Refuse an exposure whose phases do not follow the MSF, which comes from `reference`."""
     for fiber, photons in enumerate(triggers):
         judged = np.isfinite(result.counts[fiber]).all(axis=0) & (photons >= 3)
+        judged &= result.quality[fiber, 0] & Quality.SATURATED == 0
         if _is_foreign(result.excess[fiber, judged], photons[judged]):
             where = f" in fiber {fiber}" if len(triggers) > 1 else ""
             raise CalibrationError(

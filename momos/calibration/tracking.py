@@ -105,6 +105,7 @@ def follow_gain(
     gains, curve = PixelGains(load.log_gain(sag), np.zeros(usable.shape), usable, sag=sag), None
     if not usable.any():
         return Tracked(counted, msf, gains, None, ())
+    listed, msf = msf, msf.every_order()
     scale = PeakScale.of(msf)
 
     def recount() -> BinnedExposure:
@@ -125,11 +126,11 @@ def follow_gain(
         curve = better
         counted = recount()
     if not (gains.log_gain.any() or curve or surge):
-        return Tracked(counted, msf, gains, None, ())
+        return Tracked(counted, listed, gains, None, ())
     track = changing_track(np.exp(gains.log_gain), curve, response[fibers], surge)
     error = np.sqrt(np.interp(track.times, (curve or _STILL).places, (curve or _STILL).variance))
     drift = Drift(track, np.sqrt(gains.variance), error, float(np.exp(gains.level)), gains.scatter)
-    moved = with_gains(msf, gains.log_gain, gains.variance)
+    moved = with_gains(listed, gains.log_gain, gains.variance)
     return Tracked(counted, moved, gains, drift, _judge(drift, scale, name))
 
 

@@ -32,13 +32,15 @@ class _Command(TyperCommand):
 
 
 class _CalibrateCommand(_Command):
-    """Lets ``--flat`` and ``--lamp`` take all the files that a shell's wildcard gives."""
+    """Lets the options for photon tables take all the files that a shell's wildcard gives."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         spelt_out: list[str] = []
         for argument in args:
             option = spelt_out[-2] if len(spelt_out) > 1 else None
-            if option in ("--flat", "--lamp") and not argument.startswith("-"):
+            if option in ("--flat", "--lamp", "--dark", "--lasers") and not argument.startswith(
+                "-"
+            ):
                 spelt_out.append(option)
             spelt_out.append(argument)
         return super().parse_args(ctx, spelt_out)

@@ -19,6 +19,14 @@ def calibrate(
     lamp: Annotated[
         list[Path] | None, option("--lamp", "LAMP.h5...", "The photon tables of a line lamp.")
     ] = None,
+    dark: Annotated[
+        list[Path] | None,
+        option("--dark", "DARK.h5...", "Photon tables taken with no light, to subtract."),
+    ] = None,
+    lasers: Annotated[
+        list[Path] | None,
+        option("--lasers", "LASER.h5...", "A photon table for each laser, to learn line shapes."),
+    ] = None,
     output: Annotated[Path, option("--output -o", "CAL.fits", "The calibration to write.")],
     report: Annotated[
         Path | None, option("--report", "FILE.html", "Also write a report on its quality.")
@@ -90,13 +98,15 @@ def calibrate(
         only_with("--flat", flat, fitter=fitter, resids=resids)
         only_with("--lamp", lamp, atlas=atlas, degree=degree, residual_limit=residual_limit)
         only_with("--lamp", lamp, solver=solver)
-    tables = [*(flat or []), *(lamp or [])]
+    tables = [*(flat or []), *(lamp or []), *(dark or []), *(lasers or [])]
     check_outputs([output, report], overwrite, [*tables, reuse, instrument, resids, atlas])
     check_suffix(output, "fits")
     with console.progress_bars(quiet) as progress:
         calibration = momos.calibrate(
             flat or None,
             lamp or None,
+            dark=dark or None,
+            lasers=lasers or None,
             instrument=_instrument(instrument, settings, tables, reuse),
             resids=resids,
             reuse=reuse,

@@ -37,10 +37,11 @@ def calibration_facts(calibration: Calibration) -> Iterator[Fact]:
             f"shift {solution.shift:+.2f} pixels, scale {solution.scale:.4f}"
         )
         fit += ", reversed" * bool(solution.reversed)
+        peaks = calibration.msf.peaks(fiber)
         fit += "; colour terms" * (solution.color is not None)
         if solution.gaps:
             fit += f"; gaps of {', '.join(f'{gap:.2f}' for gap in solution.gaps)} pixels"
-        fit += "; peaks have a tail" * bool(calibration.msf.has_tail[fiber])
+        fit += f"; peaks have {peaks.description}" * peaks.has_tail
         yield f"fiber {fiber}", fit if used else "not calibrated"
 
 

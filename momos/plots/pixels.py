@@ -62,13 +62,15 @@ def _draw_fit(
         return f"{title}; no fit"
     top, bottom = style.panels(figure, 3.4, 1.1)
     _histogram(top, counts[pixel], msf.grid)
-    fitter = Fitter(counts, msf.energy, msf.window[fiber], Workers())
+    fitter = Fitter(counts, msf.every_order().energy, msf.window[fiber], Workers())
+    fitter.peaks = msf.peaks(fiber)
     if guess:
         first = _first_guess(fitter, calibration, fiber, pixel)
         top.plot(_phases(msf), first, ":", color=style.GREY, label="First guess (clustering)")
     fit = _fit_amplitudes(fitter, msf.shape[fiber, pixel], pixel)
     expected = np.where(model.inside(fitter.window[pixel], fitter.bins), fit.expected[0], np.nan)
-    peaks = fit.amplitudes[0, :, np.newaxis] * msf.profiles(fiber, slice(pixel, pixel + 1))[0]
+    shares = msf.profiles(fiber, slice(pixel, pixel + 1))[0]
+    peaks = fit.amplitudes[0, msf.listed, np.newaxis] * shares
     for index, peak in enumerate(peaks):
         top.fill_between(_phases(msf), peak, color=style.order_color(index), alpha=0.45, lw=0)
     top.plot(_phases(msf), expected, "k", lw=1.1, label="Fit")
@@ -130,10 +132,10 @@ def _first_guess(fitter: Fitter, calibration: Calibration, fiber: int, pixel: in
     """Return the histogram of the paper's first guess: the array's usual shape, on the clusters."""
     msf = calibration.msf
     usual = np.median(msf.shape[fiber, msf.window[fiber, :, 1] > 0], axis=0)
-    light = verdict.flat_light(calibration, fiber)[:, pixel] + 1e-9
+    light = np.pad(verdict.flat_light(calibration, fiber)[:, pixel], msf.unlisted) + 1e-9
     shape = paper_route.cluster(fitter, pixel, usual, light / light.sum())[np.newaxis]
     amplitudes = fitter.start(np.array([pixel]), shape)[0, model.SHAPE_SIZE :][: fitter.orders]
-    return amplitudes @ model.profiles(shape, msf.energy[pixel], fitter.bins)[0]
+    return amplitudes @ fitter.profiles(np.array([pixel]), shape)[0]
 
 
 def _flags(calibration: Calibration, fiber: int, pixel: int) -> str:

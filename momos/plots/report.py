@@ -117,7 +117,7 @@ def _describe(calibration: Calibration, fiber: int) -> str:
         f"The median resolving power is {np.nanmedian(power):.1f} at "
         f"{detector.reference_wavelength.to_value('nm'):g} nm; the design says "
         f"{detector.resolving_power:g}. The peaks have "
-        f"{'a' if calibration.msf.has_tail[fiber] else 'no'} low-energy tail. The spectrum lies "
+        f"{calibration.msf.peaks(fiber).description}. The spectrum lies "
         f"{solution.shift:+z.1f} pixels from the design's and is {solution.scale:.4f} times as long"
         f"{', on a reversed array' * solution.reversed}."
     )

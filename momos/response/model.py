@@ -6,6 +6,7 @@ Heights are in bins, and an order's energy is ``u = E / E_reference - 1``. A pix
     sigma = G S exp(width + width_slope u)
 
 and a share ``tail`` of photons lose an exponential height of mean ``sigma exp(tail_length)``.
+A tabulated line (`momos.response.shapes`) has other wings, which those two parameters scale.
 """
 
 import numpy as np
@@ -17,6 +18,8 @@ from momos.units import HC
 SHAPE_NAMES = ("gain", "slope", "curve", "cubic", "width", "width_slope", "tail", "tail_length")
 SHAPE_SIZE = len(SHAPE_NAMES)
 GAIN, SLOPE, CURVE, CUBIC, WIDTH, WIDTH_SLOPE, TAIL, TAIL_LENGTH = range(SHAPE_SIZE)
+#: Bins more than this many σ under the lowest peak say little about any order.
+_FOOT, _SHORT_FOOT = 8, 4.5
 
 
 def design_energies(instrument: Instrument) -> np.ndarray:
@@ -76,11 +79,24 @@ def profiles(shape: np.ndarray, energy: np.ndarray, bins: int) -> np.ndarray:
     return mixture.profiles(np.ascontiguousarray(shape), np.ascontiguousarray(energy), bins)
 
 
-def windows(shape: np.ndarray, energy: np.ndarray, bins: int) -> np.ndarray:
-    """Return the bins [first, last) to use: all but those above the top peak, where pile-up is."""
-    top = centers(shape, energy)[:, -1] + 4 * sigmas(shape, energy)[:, -1]
+def windows(shape: np.ndarray, energy: np.ndarray, bins: int, reach: float = 4) -> np.ndarray:
+    """Return the bins [first, last) to use: up to `reach` σ above the top peak, below pile-up."""
+    top = centers(shape, energy)[..., -1] + reach * sigmas(shape, energy)[..., -1]
     last = np.clip(np.ceil(np.nan_to_num(top)), 0, bins)
-    return np.stack([np.zeros_like(last), last], axis=1).astype(np.intc)
+    return np.stack([np.zeros_like(last), last], axis=-1).astype(np.intc)
+
+
+def near_peaks(
+    window: np.ndarray, shape: np.ndarray, energy: np.ndarray, measured: bool = True
+) -> np.ndarray:
+    """Return windows without the bins far under the lowest peak, where noise triggers crowd.
+
+    More are left out unless those triggers are `measured`, by a dark.
+    """
+    reach = _FOOT if measured else _SHORT_FOOT
+    foot = centers(shape, energy)[..., 0] - reach * sigmas(shape, energy)[..., 0]
+    first = np.clip(np.nan_to_num(foot), window[..., 0], window[..., 1])
+    return np.stack([first, window[..., 1]], axis=-1).astype(np.intc)
 
 
 def inside(window: np.ndarray, bins: int) -> np.ndarray:

@@ -9,7 +9,15 @@ from astropy.io import fits
 from momos.events.grid import HeightGrid
 from momos.quality import quality_hdu
 from momos.response import model
+from momos.response.background import Background
 from momos.response.model import SHAPE_NAMES
+from momos.response.shapes import (
+    PeakShape,
+    TabulatedPeaks,
+    simple_shape,
+    tables_from_hdus,
+    tables_to_hdus,
+)
 from momos.storage.fits import image_hdu, native
 
 
@@ -38,6 +46,12 @@ class SpreadFunction:
         For each fiber, the typical share of the flat's triggers outside the window.
     flat : ndarray
         The flat's histograms, (fiber, pixel, bin).
+    tables : tuple
+        Each fiber's tabulated line shape, or None where a simple one does. Empty if all are simple.
+    dark : Background, optional
+        What a dark showed.
+    redder, bluer : ndarray, optional
+        ``u`` of the orders that light the array although the instrument does not list them.
     """
 
     grid: HeightGrid
@@ -50,6 +64,45 @@ class SpreadFunction:
     misfit: np.ndarray
     strays: np.ndarray
     flat: np.ndarray
+    tables: tuple[TabulatedPeaks | None, ...] = ()
+    dark: Background | None = None
+    redder: np.ndarray | None = None
+    bluer: np.ndarray | None = None
+
+    def peaks(self, fiber: int) -> PeakShape:
+        """Return the shape of a fiber's lines."""
+        return (self.tables and self.tables[fiber]) or simple_shape(self.shape[fiber])
+
+    @property
+    def unlisted(self) -> tuple[int, int]:
+        """How many orders are modelled below those listed, and how many above."""
+        below, above = (0 if each is None else each.shape[1] for each in (self.redder, self.bluer))
+        return below, above
+
+    @property
+    def listed(self) -> slice:
+        """Where the listed orders are among those of `every_order`."""
+        return slice(self.unlisted[0], self.unlisted[0] + self.energy.shape[1])
+
+    def every_order(self) -> "SpreadFunction":
+        """Return this MSF as that of an instrument which lists all the orders modelled."""
+        if not any(self.unlisted):
+            return self
+        parts = [each for each in (self.redder, self.energy, self.bluer) if each is not None]
+        quality = np.pad(self.quality, ((0, 0), self.unlisted, (0, 0)), mode="edge")
+        return replace(self, energy=np.hstack(parts), quality=quality, redder=None, bluer=None)
+
+    def without_orders(self, below: int, above: int) -> "SpreadFunction":
+        """Return this MSF with its lowest and highest orders unlisted: undo `every_order`."""
+        last = self.energy.shape[1] - above
+        redder, energy, bluer = map(np.ascontiguousarray, np.split(self.energy, [below, last], 1))
+        return replace(
+            self,
+            energy=energy,
+            quality=self.quality[:, below:last],
+            redder=redder if below else None,
+            bluer=bluer if above else None,
+        )
 
     @property
     def center(self) -> np.ndarray:
@@ -59,7 +112,10 @@ class SpreadFunction:
     @property
     def sigma(self) -> np.ndarray:
         """The standard deviation of each Gaussian core."""
-        return self._as_phase(model.sigmas(self.shape, self.energy))
+        widening = [
+            self.peaks(f).widening(slice(None), self.energy) for f in range(len(self.shape))
+        ]
+        return self._as_phase(model.sigmas(self.shape, self.energy) * widening)
 
     @property
     def center_error(self) -> np.ndarray:
@@ -74,9 +130,9 @@ class SpreadFunction:
     @property
     def boundaries(self) -> np.ndarray:
         """The phases that bound the virtual pixels, with one more row than there are orders."""
-        inner = np.round(model.boundaries(self.shape, self.energy))
+        inner = np.round(model.boundaries(self.shape, self.every_order().energy))
         edges = np.concatenate([self.window[..., :1], inner, self.window[..., 1:]], axis=-1)
-        return -self._as_phase(edges)
+        return -self._as_phase(edges[..., self.listed.start : self.listed.stop + 1])
 
     @property
     def has_tail(self) -> np.ndarray:
@@ -86,11 +142,14 @@ class SpreadFunction:
     def classes(self, fiber: int, pixels: slice = slice(None)) -> np.ndarray:
         """Return the index of the order whose boundaries hold each (pixel, bin), or -1."""
         shape, window = self.shape[fiber, pixels], self.window[fiber, pixels]
-        return model.classes(shape, self.energy[pixels], window, self.grid.bins)
+        classes = model.classes(shape, self.every_order().energy[pixels], window, self.grid.bins)
+        classes -= self.listed.start
+        return np.where((classes >= 0) & (classes < self.energy.shape[1]), classes, -1)
 
     def profiles(self, fiber: int, pixels: slice) -> np.ndarray:
         """Return each order's share of each bin, (pixel, order, bin)."""
-        return model.profiles(self.shape[fiber, pixels], self.energy[pixels], self.grid.bins)
+        shape, energy = self.shape[fiber, pixels], self.energy[pixels]
+        return self.peaks(fiber).profiles(pixels, shape, energy, self.grid.bins)
 
     def bleed_matrices(self) -> np.ndarray:
         """Return K, (fiber, pixel, k, l): the share of order k between the boundaries of l."""
@@ -138,12 +197,18 @@ def join_fibers(parts: list[SpreadFunction]) -> SpreadFunction:
     arrays: dict[str, Any] = {
         name: np.concatenate([getattr(part, name) for part in parts]) for name in _BY_FIBER
     }
-    return replace(parts[0], **arrays)
+    tables = tuple(part.tables[0] if part.tables else None for part in parts)
+    darks = [part.dark for part in parts if part.dark is not None]
+    return replace(
+        parts[0], **arrays, tables=tables, dark=Background.join(darks) if darks else None
+    )
 
 
 def select_fiber(msf: SpreadFunction, fiber: int) -> SpreadFunction:
     """Return the MSF of one fiber."""
-    return replace(msf, **{name: getattr(msf, name)[fiber : fiber + 1] for name in _BY_FIBER})
+    own = slice(fiber, fiber + 1)
+    arrays = {name: getattr(msf, name)[own] for name in _BY_FIBER}
+    return replace(msf, **arrays, tables=msf.tables[own], dark=msf.dark and msf.dark[own])
 
 
 def msf_to_hdus(msf: SpreadFunction) -> list[fits.ImageHDU]:
@@ -154,6 +219,12 @@ def msf_to_hdus(msf: SpreadFunction) -> list[fits.ImageHDU]:
     for index, name in enumerate(SHAPE_NAMES):
         shape.header[f"PARAM{index}"] = name
     counter = np.int32 if msf.flat.max() < 2**31 else np.int64
+    optional = [
+        ("MSF_REDDER", msf.redder, "", "As MSF_ENERGY, for unlisted orders below the first."),
+        ("MSF_BLUER", msf.bluer, "", "As MSF_ENERGY, for unlisted orders above the last."),
+        ("DARK", getattr(msf.dark, "rate", None), "count/s", "False counts, (fiber, pixel, bin)."),
+        ("DARK_VAR", getattr(msf.dark, "variance", None), "count2/s2", "The variance of DARK."),
+    ]
     return [
         image_hdu("CENTER", msf.center, note="Phase of each Gaussian core, in the table's unit."),
         image_hdu("SIGMA", msf.sigma, note="Standard deviation of each Gaussian core."),
@@ -170,12 +241,18 @@ def msf_to_hdus(msf: SpreadFunction) -> list[fits.ImageHDU]:
         image_hdu("MSF_STRAYS", msf.strays, note="Share outside the window, for each fiber."),
         quality_hdu(msf.quality, "MSF_DQ"),
         image_hdu("FLAT_HIST", msf.flat.astype(counter), "count", "(fiber, pixel, bin)"),
+        *tables_to_hdus(msf.tables),
+        *(image_hdu(name, data, *rest) for name, data, *rest in optional if data is not None),
     ]
 
 
 def msf_from_hdus(hdus: fits.HDUList) -> SpreadFunction:
     """Return the MSF that `msf_to_hdus` stored."""
     flat = native(hdus["FLAT_HIST"].data)
+    redder, bluer, dark, dark_variance = (
+        native(hdus[name].data) if name in hdus else None
+        for name in ("MSF_REDDER", "MSF_BLUER", "DARK", "DARK_VAR")
+    )
     return SpreadFunction(
         grid=HeightGrid(float.fromhex(hdus["MSF"].header["BINWHEX"]), flat.shape[-1]),
         energy=native(hdus["MSF_ENERGY"].data),
@@ -187,4 +264,8 @@ def msf_from_hdus(hdus: fits.HDUList) -> SpreadFunction:
         misfit=native(hdus["MSF_MISFIT"].data),
         strays=native(hdus["MSF_STRAYS"].data),
         flat=flat,
+        tables=tables_from_hdus(hdus, len(flat)),
+        dark=None if dark is None or dark_variance is None else Background(dark, dark_variance),
+        redder=redder,
+        bluer=bluer,
     )

@@ -1,5 +1,6 @@
 """The detector and the optics that a calibration measured, for the simulator to draw through."""
 
+import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -8,9 +9,8 @@ import numpy as np
 
 from momos._ext.convolve import blur_into_pixels
 from momos.calibration.calibration import Calibration
-from momos.errors import MomosError
+from momos.errors import MomosError, MomosWarning
 from momos.instrument.instrument import Instrument
-from momos.response import model
 from momos.simulation import optics
 from momos.simulation.detector import make_array
 from momos.simulation.lines import HeightTables, Lines, tabulated_lines
@@ -51,6 +51,13 @@ class CalibratedDetector:
         clashing = given.faults.changed([*_REPLACED, *effects])
         if resolutions[0] != resolutions[1]:
             clashing.append("detector.resolving_power or detector.trigger_threshold")
+        if any(self.calibration.msf.unlisted):
+            warnings.warn(
+                "The calibration found light in orders that its instrument does not list. They are "
+                "not simulated. To have them, widen spectrograph.orders and calibrate again.",
+                MomosWarning,
+                stacklevel=5,
+            )
         if clashing:
             raise MomosError(
                 "With `like`, the calibration gives the lines and the wavelengths, so a change of "
@@ -88,18 +95,19 @@ class CalibratedDetector:
 
     def lines(self, fiber: int, wave: np.ndarray) -> Lines:
         """Return a fiber's lines for light of these wavelengths. A pixel with no fit is dead."""
-        msf, rows = self.calibration.msf, self._listed_orders
+        msf = self.calibration.msf
         if not np.array_equal(wave, self._wave[fiber]):
             # The model's energies are the design's, which a pixel's true ones lie close to.
-            energy = msf.energy.copy()
-            energy[:, rows] = (energy[:, rows] + 1) * (self._wave[fiber] / wave).T - 1
-            msf = replace(msf, energy=energy)
+            msf = replace(msf, energy=(msf.energy + 1) * (self._wave[fiber] / wave).T - 1)
         first, last = msf.window[fiber].T
         parts = [pixels for own, pixels in msf.parts() if own == fiber]
         shares = np.zeros((*wave.T.shape, msf.grid.bins + 1), np.float32)
+        passes = np.arange(msf.grid.bins) >= first[:, np.newaxis]
+        dark = passes * (0.0 if msf.dark is None else np.nan_to_num(msf.dark.rate[fiber]).clip(0))
         for pixels in parts:
-            passes = np.arange(msf.grid.bins) >= first[pixels, np.newaxis, np.newaxis]
-            profiles = np.nan_to_num(msf.profiles(fiber, pixels)[:, rows]).clip(0) * passes
+            profiles = (
+                np.nan_to_num(msf.profiles(fiber, pixels)).clip(0) * passes[pixels, np.newaxis]
+            )
             shares[pixels, :, 1:] = np.cumsum(profiles, axis=-1)
 
         array = make_array(self.instrument, fiber)
@@ -118,27 +126,17 @@ class CalibratedDetector:
         tables = HeightTables(
             shares=shares,
             step=np.full(dead.size, msf.grid.step),
-            threshold=self._thresholds(fiber) * msf.grid.step,
-            center=-msf.center[fiber, rows],
-            sigma=msf.sigma[fiber, rows],
+            threshold=first * msf.grid.step,
+            center=-msf.center[fiber],
+            sigma=msf.sigma[fiber],
             counted=np.ones_like(wave),
+            dark=np.pad(np.cumsum(dark, axis=1), ((0, 0), (1, 0))),
         )
         return tabulated_lines(self.instrument, array, wave, tables)
-
-    def _thresholds(self, fiber: int) -> np.ndarray:
-        """Return the bin at which each pixel's window starts."""
-        return self.calibration.msf.window[fiber, :, 0]
 
     @cached_property
     def _wave(self) -> np.ndarray:
         return self.calibration.wavelength.to_value("nm")
-
-    @cached_property
-    def _listed_orders(self) -> np.ndarray:
-        """The rows of the instrument's orders in the model, which may hold more."""
-        modelled = self.calibration.msf.energy[0]
-        listed = model.relative_energies(self.calibration.instrument)[0]
-        return np.abs(listed[:, np.newaxis] - modelled).argmin(axis=1)
 
 
 def _pixel_ends(centers: np.ndarray) -> np.ndarray:

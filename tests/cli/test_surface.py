@@ -20,6 +20,7 @@ OPTIONS = {
     "--scheduler --like --target --ra --dec --start",
     "convert": f"{WRITING} --beam-map --start --exptime --instrument --add-baseline --to --threads",
     "calibrate": f"{WRITING} --flat --lamp --report --reuse --fitter --instrument --set --resids "
+    "--dark --lasers "
     "--atlas --solver --degree --residual-limit --wave-unit --medium --threads --scheduler",
     "extract": f"{WRITING} --calibration --method --merged --series --light-curve --photon-list "
     "--fiber --time-range --time-bin --band --no-reject-bursts --divide-flat --sky-fiber "

@@ -10,6 +10,7 @@ from scipy import stats
 import momos
 from momos import MomosError, sources
 from momos.events.heights import Riding
+from momos.response.background import Background
 from momos.response.gain.records import RateEffects
 
 FAULTS = {"slope_fall": 0.3, "tail_fraction": 0.15, "dead_fraction": 0.05, "shift": 6.5}
@@ -121,3 +122,16 @@ def test_riding_and_sag_come_from_the_calibration(lab):
     np.testing.assert_allclose(ratio, 0.94 / (1 - 2e-5 * in_flat), rtol=1e-5)
     riding = phases(RateEffects(Riding(0.5, 50e-6)))["wavelength"].mean()
     assert riding / sound["wavelength"].mean() == pytest.approx(1.06, abs=0.01)
+
+
+def test_dark_counts_come_from_the_calibration(lab):
+    msf = lab.calibration.msf
+    rate, middle = np.zeros(msf.flat.shape), msf.grid.bins // 2
+    rate[0, :, middle] = np.linspace(0, 40, 512)
+    like = replace(lab.calibration, msf=replace(msf, dark=Background(rate, rate)))
+    run = momos.simulate("dark", lab.folder / "dark.h5", like=like, exptime=10 * u.s)
+    rows = by_resid(run.paths[0])
+    assert np.median(-rows["wavelength"]) / msf.grid.step == pytest.approx(middle + 0.5, abs=0.02)
+    seen = np.bincount(rows["resID"] % 10_000, minlength=512)[::-1]
+    expected = 10 * rate[0, :, middle] * ~run.truth.dead[0]
+    assert np.all(np.abs(seen - expected) <= 5 * np.sqrt(expected))

@@ -18,6 +18,7 @@ from momos.quality import Quality
 from momos.response import model
 from momos.response.model import CURVE, SHAPE_SIZE, TAIL, TAIL_LENGTH
 from momos.response.neighbors import local_median
+from momos.response.shapes import TabulatedPeaks
 from momos.response.spread_function import SpreadFunction
 
 _MOST_ROUNDS = 10
@@ -25,6 +26,8 @@ _MOST_ROUNDS = 10
 _SAMPLE = 400
 #: lmfit takes a tenth of a second a pixel, so only this many get it as a second try.
 _MOST_SECOND_TRIES = 40
+#: A tabulated line is fitted this many σ above the top peak, so that its high side is learnt too.
+TABULATED_REACH = 8
 _WORTH_RETRYING = Quality.BAD_FIT | Quality.ORDER_AMBIGUOUS
 
 
@@ -42,6 +45,12 @@ def fit_array(fitter: Fitter, trace: Trace, total: np.ndarray, paper: bool) -> A
     """Fit the pixels of a trace, whose triggers on and off the histogram number `total`."""
     prior = _learn_from_sample(fitter, trace, total)
     fits, learnt = _learn_and_refit(fitter, _first_fits(fitter, trace, prior, 1), prior, total)
+    return _screen_and_retry(fitter, fits, learnt, total, paper)
+
+
+def _screen_and_retry(
+    fitter: Fitter, fits: PixelFits, learnt: Population, total: np.ndarray, paper: bool
+) -> ArrayFit:
     quality = screening.screen_fits(fitter, fits, total)
     if paper:
         shares = local_median(fits.shares, quality == 0)
@@ -117,8 +126,13 @@ def _without_tail(prior: Prior) -> Prior:
 
 def _set_windows(fitter: Fitter, fits: PixelFits) -> None:
     """Leave out pile-up above the peaks, and the bins under the trigger threshold."""
-    window = model.windows(fits.shape, fitter.energy[fits.pixels], fitter.bins)
-    first = pixel_fits.first_bins(fitter.counts[fits.pixels], fitter.threshold)
+    energy = fitter.energy[fits.pixels]
+    if isinstance(fitter.peaks, TabulatedPeaks):
+        window = model.windows(fits.shape, energy, fitter.bins, TABULATED_REACH)
+        first = fitter.window[fits.pixels, 0]
+    else:
+        window = model.windows(fits.shape, energy, fitter.bins)
+        first = pixel_fits.first_bins(fitter.counts[fits.pixels], fitter.threshold)
     window[:, 0] = np.minimum(first, window[:, 1])
     fitter.window[fits.pixels] = window
 
@@ -164,7 +178,9 @@ def _best_of_curves(fitter: Fitter, pixel: int, light: np.ndarray, prior: Prior)
 #: A sample whose peak is placed no better than this share of its σ is flagged.
 _MOST_CENTER_ERROR = 0.25
 #: An array that the model misses by more than this deviance a photon is refused.
-_MOST_MISFIT = 0.02
+MOST_MISFIT = 0.02
+#: Up to this, simple peaks still number the orders of lines whose shape is yet to be learnt.
+_MOST_ROUGH_MISFIT = 0.1
 #: Peaks typically closer than this many σ merge so far that fits slip by an order unnoticed.
 _LEAST_SEPARATION = 1.7
 
@@ -174,6 +190,7 @@ class FlatHistograms:
     """A flat's histograms (fiber, pixel, bin), with each pixel's triggers and beam-map flag.
 
     `caught` is the share of the light that each pixel was live for.
+    `false_counts` are those that a dark leads one to expect in the histograms.
     """
 
     grid: HeightGrid
@@ -181,6 +198,7 @@ class FlatHistograms:
     total: np.ndarray
     flagged: np.ndarray
     caught: np.ndarray | None = None
+    false_counts: np.ndarray | None = None
 
     def screen(self, fiber: int) -> np.ndarray:
         """Flag one fiber's pixels by their triggers alone."""
@@ -201,17 +219,17 @@ def fit_fiber(
 ) -> Iterator[SpreadFunction]:
     """Yield one fiber's MSF under each numbering of the orders that fits, the likeliest first.
 
+    The peaks have a simple shape, which may be too simple: `check_misfit` says.
+
     Raises
     ------
     CalibrationError
         If no numbering fits.
     """
     total = flat.total[fiber]
-    quality = flat.screen(fiber)
-    on_grid = flat.counts[fiber].sum(axis=1)
-    quality[(quality == 0) & (on_grid < screening.LEAST_PHOTONS / 2)] = Quality.BAD_FIT
+    quality = _screen_rates(flat, fiber)
     pixels = np.flatnonzero(quality == 0)
-    _check_photons(on_grid[pixels], len(total))
+    _check_photons(flat.counts[fiber, pixels].sum(axis=1), len(total))
 
     counts, energy = flat.counts[fiber], model.relative_energies(instrument)
     cliff = pixel_fits.from_histograms(counts[pixels])
@@ -219,24 +237,65 @@ def fit_fiber(
     def new_fitter() -> Fitter:
         window = np.full((len(total), 2), flat.grid.bins, dtype=np.intc)
         window[:, 0] = pixel_fits.first_bins(counts, cliff)
-        return Fitter(counts, energy, window, workers, threshold=cliff)
+        known = None if flat.false_counts is None else flat.false_counts[fiber]
+        return Fitter(counts, energy, window, workers, threshold=cliff, known=known)
 
     passed_shares = []
     for trace in find_numberings(new_fitter(), pixels, instrument):
         array = fit_array(new_fitter(), trace, total, paper)
         misfit = array.fitter.goodness(array.fits).misfit
-        passed_shares.append(np.mean((array.quality == 0) & (np.median(misfit) < _MOST_MISFIT)))
+        passed_shares.append(
+            np.mean((array.quality == 0) & (np.median(misfit) < _MOST_ROUGH_MISFIT))
+        )
         if passed_shares[-1] > 0.5:
             _check_separation(array)
             yield _assemble(flat, fiber, array, quality)
     if max(passed_shares) <= 0.5:
-        first, last = instrument.spectrograph.orders
-        raise CalibrationError(
-            f"The flat's phases are not a row of peaks for orders {first} to {last} in "
-            f"{1 - max(passed_shares):.0%} of the pixels. The likely cause is the wrong "
-            "instrument: check `instrument` and spectrograph.orders. Else the resIDs are in the "
-            "wrong order (`resids`), or the detector cannot tell the orders apart."
-        )
+        raise _no_row_of_peaks(instrument, 1 - max(passed_shares))
+
+
+def refit_fiber(
+    flat: FlatHistograms,
+    fiber: int,
+    fitter: Fitter,
+    learnt: Population,
+    start: np.ndarray,
+    *,
+    paper: bool,
+) -> SpreadFunction:
+    """Fit every pixel again, from shapes near `start`, with the line shape that has been learnt."""
+    quality = _screen_rates(flat, fiber)
+    pixels = np.flatnonzero(quality == 0)
+    fits = fitter.fit(pixels, fitter.start(pixels, start[pixels]), learnt.prior)
+    array = _screen_and_retry(fitter, fits, learnt, flat.total[fiber], paper)
+    return _assemble(flat, fiber, array, quality)
+
+
+def check_misfit(msf: SpreadFunction, instrument: Instrument) -> None:
+    """Refuse one fiber's MSF if it misses the flat in most pixels."""
+    failed = msf.quality[0, 0] & _WORTH_RETRYING != 0
+    fitted = msf.window[0, :, 1] > 0
+    if msf.misfit[0] > screening.allowed_misfit(np.array([MOST_MISFIT])):
+        raise _no_row_of_peaks(instrument, 1)
+    if np.mean(failed[fitted]) >= 0.5:
+        raise _no_row_of_peaks(instrument, np.mean(failed[fitted]))
+
+
+def _no_row_of_peaks(instrument: Instrument, share: float) -> CalibrationError:
+    first, last = instrument.spectrograph.orders
+    return CalibrationError(
+        f"The flat's phases are not a row of peaks for orders {first} to {last} in "
+        f"{share:.0%} of the pixels. The likely cause is the wrong "
+        "instrument: check `instrument` and spectrograph.orders. Else the resIDs are in the "
+        "wrong order (`resids`), or the detector cannot tell the orders apart."
+    )
+
+
+def _screen_rates(flat: FlatHistograms, fiber: int) -> np.ndarray:
+    quality = flat.screen(fiber)
+    on_grid = flat.counts[fiber].sum(axis=1)
+    quality[(quality == 0) & (on_grid < screening.LEAST_PHOTONS / 2)] = Quality.BAD_FIT
+    return quality
 
 
 def unfitted_fiber(flat: FlatHistograms, fiber: int, instrument: Instrument) -> SpreadFunction:
@@ -295,6 +354,10 @@ def _assemble(
     covariance[fits.pixels] = posterior * free
     window, reduced = np.zeros_like(fitter.window), np.full(size, np.nan)
     window[fits.pixels], reduced[fits.pixels] = fitter.window[fits.pixels], goodness.reduced
+    table = fitter.peaks if isinstance(fitter.peaks, TabulatedPeaks) else None
+    if table is not None or fitter.known is not None:
+        window = model.near_peaks(window, shape, fitter.energy)
+    used = np.sum(fitter.counts * model.inside(window, fitter.bins), axis=1)[fits.pixels]
     flags = np.tile(quality, (fitter.orders, 1))
     unlit = _unlit(
         fits.shape, covariance[fits.pixels], fitter.energy[fits.pixels], window[fits.pixels]
@@ -309,8 +372,9 @@ def _assemble(
         quality=flags[np.newaxis],
         goodness=reduced[np.newaxis],
         misfit=np.array([screening.allowed_misfit(goodness.misfit)]),
-        strays=1 - np.median(goodness.photons / flat.total[fiber, fits.pixels], keepdims=True),
+        strays=1 - np.median(used / flat.total[fiber, fits.pixels], keepdims=True),
         flat=flat.counts[[fiber]],
+        tables=(table,),
     )
 
 

@@ -50,6 +50,7 @@ def _minimize(fitter: Fitter, pixel: int, start: np.ndarray, prior: Prior) -> np
 
     bins = slice(*fitter.window[pixel])
     counts, mean = fitter.counts[pixel, bins], prior.at(np.array([pixel]))[0]
+    known = _FLOOR + (0 if fitter.known is None else fitter.known[pixel, bins])
     whiten = np.linalg.inv(np.linalg.cholesky(prior.covariance))
     lower, upper = fitter.bounds
     start = np.clip(start, lower, upper)
@@ -64,9 +65,9 @@ def _minimize(fitter: Fitter, pixel: int, start: np.ndarray, prior: Prior) -> np
 
     def residuals(parameters: lmfit.Parameters) -> np.ndarray:
         values = unpack(parameters)
-        shares = model.profiles(values[np.newaxis, :SHAPE_SIZE], fitter.energy[pixel], fitter.bins)
+        shares = fitter.profiles(np.array([pixel]), values[np.newaxis, :SHAPE_SIZE])
         expected = (
-            values[SHAPE_SIZE:-1] @ shares[0, :, bins] + values[-1] / max(len(counts), 1) + _FLOOR
+            values[SHAPE_SIZE:-1] @ shares[0, :, bins] + values[-1] / max(len(counts), 1) + known
         )
         deviance = 2 * (expected - counts + counts * np.log(np.maximum(counts, 1) / expected))
         signed = np.sign(counts - expected) * np.sqrt(np.maximum(deviance, 0))

@@ -1,7 +1,8 @@
 """Fitting chosen pixels of one array with the compiled kernel."""
 
 import dataclasses
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from momos._ext import mixture
 from momos.parallel.workers import Workers
 from momos.response import goodness, model
 from momos.response.model import SHAPE_SIZE, TAIL
+from momos.response.shapes import PeakShape
 
 _PIXELS_A_TASK = 128
 #           gain slope curve cubic width width_slope tail tail_length
@@ -84,12 +86,24 @@ class PixelFits:
         return cls(*map(np.concatenate, zip(*(part._arrays() for part in parts), strict=True)))
 
     def _arrays(self) -> list[np.ndarray]:
-        return [getattr(self, field.name) for field in dataclasses.fields(self)]
+        return [getattr(self, each.name) for each in dataclasses.fields(self)]
 
 
 @dataclass
 class Fitter:
-    """One array's flat histograms (pixel, bin), with its ``u`` and the bins to fit."""
+    """One array's flat histograms (pixel, bin), with its ``u`` and the bins to fit.
+
+    Attributes
+    ----------
+    with_background : bool
+        Whether each pixel has a level background to fit.
+    known : ndarray, optional
+        Counts that are expected beside the peaks, (pixel, bin): a dark's, say.
+    peaks : PeakShape
+        The wings of a tabulated line. Without any, `with_tail` chooses the shape.
+    held : ndarray, optional
+        Which amplitudes stay as they start, (pixel, order). The others may then be negative.
+    """
 
     counts: np.ndarray
     energy: np.ndarray
@@ -98,6 +112,9 @@ class Fitter:
     with_tail: bool = True
     with_background: bool = True
     threshold: int = 0
+    known: np.ndarray | None = None
+    peaks: PeakShape = field(default_factory=PeakShape)
+    held: np.ndarray | None = None
 
     @property
     def bins(self) -> int:
@@ -115,8 +132,13 @@ class Fitter:
         lower = np.concatenate([_LOWER, np.zeros(self.orders + 1)])
         upper = np.concatenate([_UPPER, np.full(self.orders + 1, np.inf)])
         upper[TAIL] *= self.with_tail
+        lower[SHAPE_SIZE:-1] = 0 if self.held is None else -np.inf
         upper[-1] = np.inf if self.with_background else 0
         return np.stack([lower, upper])
+
+    def profiles(self, pixels: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        """Return each order's share of each bin in pixels of these shapes."""
+        return self.peaks.profiles(pixels, shape, self.energy[pixels], self.bins)
 
     def start(self, pixels: np.ndarray, shape: np.ndarray) -> np.ndarray:
         """Complete shapes to whole parameters, giving each order the photons nearest to it."""
@@ -128,12 +150,26 @@ class Fitter:
         self, pixels: np.ndarray, start: np.ndarray, prior: Prior, iterations: int = 40
     ) -> PixelFits:
         """Fit pixels from their starting parameters."""
+        parameters, expected, deviance, score, information = self.solve(
+            pixels, start, prior, iterations
+        )
+        free = parameters[:, SHAPE_SIZE:] != 0
+        if self.held is not None:
+            free[:, :-1] = ~self.held[pixels]
+        return PixelFits(
+            pixels, parameters, expected, deviance, *_marginalize(score, information, free)
+        )
+
+    def solve(
+        self, pixels: np.ndarray, start: np.ndarray, prior: Prior, iterations: int = 40
+    ) -> list[np.ndarray]:
+        """Return what `momos._ext.mixture.fit` does: the score is of all the parameters."""
         mean, precision, bounds = prior.at(pixels), np.linalg.inv(prior.covariance), self.bounds
 
-        def fit_part(first: int) -> PixelFits:
+        def fit_part(first: int) -> Sequence[np.ndarray]:
             rows = slice(first, first + _PIXELS_A_TASK)
             part = pixels[rows]
-            parameters, expected, deviance, score, information = mixture.fit(
+            return mixture.fit(
                 self.counts[part].astype(float),
                 self.window[part],
                 self.energy[part],
@@ -142,14 +178,15 @@ class Fitter:
                 precision,
                 bounds,
                 iterations,
+                self.peaks.wings(part, self.energy[part]),
+                None if self.known is None else self.known[part],
+                None if self.held is None else self.held[part].view(np.uint8),
             )
-            about_shape = _marginalize(score, information, parameters[:, SHAPE_SIZE:] > 0)
-            return PixelFits(part, parameters, expected, deviance, *about_shape)
 
         if len(pixels) <= _PIXELS_A_TASK:
-            return fit_part(0)
-        firsts = range(0, len(pixels), _PIXELS_A_TASK)
-        return PixelFits.join(list(self.workers.map_threads(fit_part, firsts)))
+            return list(fit_part(0))
+        parts = self.workers.map_threads(fit_part, range(0, len(pixels), _PIXELS_A_TASK))
+        return [np.concatenate(each) for each in zip(*parts, strict=True)]
 
     def goodness(self, fits: PixelFits) -> goodness.Goodness:
         """Judge fits against their histograms."""

@@ -17,6 +17,8 @@ BROAD_SCATTER = np.array([0.5, 0.3, 0.2, 0.1, 0.4, 0.5, 0.08, 0.4])
 _LEAST_SCATTER = np.array([1e-3, 3e-4, 1e-3, 2e-3, 2e-3, 5e-3, 1e-3, 1e-2])
 _LONGEST_TAIL_STEP = np.array([0.12, 0.4])
 _TREND_DEGREE = 2
+#: How large each term of the trend may be, (term, parameter).
+TREND_SCATTER = np.outer(0.3 ** np.arange(_TREND_DEGREE + 1), BROAD_SCATTER)
 _ITERATIONS = 8
 
 
@@ -39,6 +41,11 @@ class Population:
         return np.linalg.inv(information + np.linalg.inv(covariance))
 
 
+def trend_basis(size: int) -> np.ndarray:
+    """Return the terms of a trend along an array, (pixel, term)."""
+    return np.polynomial.legendre.legvander(np.linspace(-1, 1, size), _TREND_DEGREE)
+
+
 def learn(fits: PixelFits, covariance: np.ndarray, size: int, with_tail: bool) -> Population:
     """Find the trend and scatter that make these fits' data most likely.
 
@@ -53,7 +60,7 @@ def learn(fits: PixelFits, covariance: np.ndarray, size: int, with_tail: bool) -
     with_tail : bool
         Whether the tail's parameters are free.
     """
-    basis = np.polynomial.legendre.legvander(np.linspace(-1, 1, size), _TREND_DEGREE)
+    basis = trend_basis(size)
     free = np.arange(SHAPE_SIZE) < (SHAPE_SIZE if with_tail else TAIL)
     information = fits.information * np.outer(free, free)
     typical = np.median(fits.shape, axis=0)
@@ -86,8 +93,7 @@ def _fit_trend(
     products = basis[:, :, np.newaxis] * basis[:, np.newaxis, :]
     normal = np.tensordot(products, weight, (0, 0)).transpose(0, 2, 1, 3)
     normal = normal.reshape(terms * SHAPE_SIZE, -1)
-    allowed = np.outer(0.3 ** np.arange(terms), BROAD_SCATTER).ravel()
-    covariance = np.linalg.inv(normal + np.diag(allowed**-2))
+    covariance = np.linalg.inv(normal + np.diag(TREND_SCATTER.ravel() ** -2))
     trend = covariance @ (basis.T @ weighted_value).ravel()
     blocks = covariance.reshape(terms, SHAPE_SIZE, terms, SHAPE_SIZE)
     return trend.reshape(terms, SHAPE_SIZE), np.einsum("ab,aibj->ij", products.mean(axis=0), blocks)
