@@ -116,9 +116,9 @@ def solve(case: str, trial: Trial, rng: np.random.Generator) -> tuple[float, flo
     except CalibrationError:
         return np.nan, np.nan, time.process_time() - start
     truth, lit = true_wavelengths(trial.bench), flat > 300
-    error = found.order_times_wavelength / trial.design.orders[:, None] - truth
+    error = found.wavelengths(trial.design.orders) - truth
     error /= np.gradient(truth, axis=1)
-    stated = np.broadcast_to(found.uncertainty, lit.shape)
+    stated = found.uncertainties(trial.design.orders)
     return *(
         np.sqrt(np.mean(each[lit] ** 2)) for each in (error, stated)
     ), time.process_time() - start
@@ -149,4 +149,4 @@ def main(trials: int) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 60)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 30)

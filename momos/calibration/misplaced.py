@@ -98,10 +98,14 @@ def _exchanges(
     suspects = others[sound[others]]
     for one in suspects[np.argsort(-cost[suspects])][:_MOST_SUSPECTS].tolist():
         here = flat.cost(others, one) + lamp.cost(one, one, others)
-        there = flat.cost(one, others) + lamp.cost(others, one, others)
+        # Wrong neighbours may have led the fit to number a pixel's orders one off.
+        slipped = np.min([flat.cost(one, others, slip) for slip in (-1, 0, 1)], axis=0)
+        there = np.where(sound[others], flat.cost(one, others), slipped)
+        there += lamp.cost(others, one, others)
         each = np.array([cost[one] - here, cost[others] - there])
         mends = here + there < _LEFT + _LEFT_SHARE * (in_flat[one] + in_flat[others])
-        mends &= each.min(axis=0) > _SUSPECT
+        # A flagged pixel has only its level to show, which must fit closely.
+        mends &= np.where(sound[others], each.min(axis=0) > _SUSPECT, here < _SUSPECT / 2)
         # The notch of a pixel that missed the lamp can be moved out to the foot of its line.
         mends &= ~(silent[one] | silent[others]) | (np.abs(others - one) > _NEIGHBOURS)
         mends &= each.sum(axis=0) > _SAVED
@@ -148,12 +152,14 @@ class _Flat:
         spread = np.hypot(spread, np.r_[np.full(len(rate), _LEAST_SHARE_ERROR), scatter][:, None])
         return cls(value.T, variance.T, expected.T, spread.T, scatter)
 
-    def cost(self, pixel: np.ndarray | int, place: np.ndarray | int) -> np.ndarray:
-        """Return the χ² of pixels among the neighbours of some places."""
+    def cost(self, pixel: np.ndarray | int, place: np.ndarray | int, slip: int = 0) -> np.ndarray:
+        """Return the χ² of pixels among the neighbours of some places, their orders renumbered."""
+        columns = self.value.shape[1]
+        order = np.r_[np.roll(np.arange(columns - 1), slip), columns - 1]
+        value, variance = self.value[pixel][..., order], self.variance[pixel][..., order]
         # A ragged stretch of the flat must not become a home for any pixel.
         spread = np.fmin(self.spread[place], 2 * self.spread[pixel])
-        squares = (self.value[pixel] - self.expected[place]) ** 2
-        squares = np.nan_to_num(squares / (self.variance[pixel] + spread**2))
+        squares = np.nan_to_num((value - self.expected[place]) ** 2 / (variance + spread**2))
         return squares[:, :-1].sum(axis=1) + np.minimum(squares[:, -1], _MOST_FOR_LEVEL)
 
 

@@ -1,8 +1,9 @@
-"""Keeping a reused flat with the spectrum, when a new lamp shows that the optics have moved."""
+"""Optics that moved between an earlier calibration and the flat or lamp that it is reused with."""
 
 from dataclasses import replace
 
 import numpy as np
+from numpy.polynomial import legendre
 
 from momos.calibration.calibration import Calibration
 from momos.calibration.wavelength.profiles import pixel_gains
@@ -11,6 +12,12 @@ from momos.quality import Quality
 
 #: A flat that is out of step by fewer pixels leaves ripples of about 0.1%.
 _LEAST_MOVE = 1.0
+#: Two flats are compared in so many bins, where they have this share of their brightest.
+_BINS, _LEAST_LIGHT = 32, 0.03
+#: The degree in wavelength by which two flat lamps may differ.
+_LAMP_DEGREE = 4
+#: A move is believed at this many σ, if it leaves under this share of the flats' difference.
+_SURE, _MOST_LEFT = 6.0, 0.5
 
 
 def follow_spectrum(new: Calibration, old: Calibration) -> Calibration:
@@ -42,3 +49,48 @@ def follow_spectrum(new: Calibration, old: Calibration) -> Calibration:
             "pixels' efficiency, and it is extrapolated at one end. Take a new flat."
         )
     return replace(new, flat_rate=rate, flat_rate_error=error, notes=tuple(notes))
+
+
+def check_reused_wavelengths(new: Calibration, old: Calibration) -> Calibration:
+    """Return a calibration whose wavelengths are `old`'s, with a note if its flat has moved."""
+    notes = list(new.notes)
+    for fiber, wavelength in enumerate(new.wavelength.value):
+        usable = (new.quality[fiber] == 0) & (old.quality[fiber] == 0)
+        move = flat_move(old.flat_rate[fiber], new.flat_rate[fiber], usable, wavelength)
+        if abs(move) > _LEAST_MOVE:
+            prefix = f"Fiber {fiber}: " if len(new.solutions) > 1 else ""
+            notes.append(
+                f"{prefix}The new flat lies about {move:+.0f} pixels from the earlier one. If the "
+                "optics have moved, the reused wavelengths are off by as much. Give a lamp as well."
+            )
+    return replace(new, notes=tuple(notes))
+
+
+def flat_move(
+    old: np.ndarray, new: np.ndarray, usable: np.ndarray, wavelength: np.ndarray
+) -> float:
+    """Return the pixels by which a flat has moved, or 0 unless that explains how it changed.
+
+    Another lamp changes it smoothly with wavelength, and other efficiencies alike in all orders.
+    """
+    usable = usable & np.isfinite(old + new)
+    bins = np.array_split(np.arange(old.shape[1]), min(_BINS, old.shape[1] // 4))
+    parts = np.where(usable, [old, new, wavelength, usable], 0)
+    binned = np.stack([parts[..., pixels].sum(axis=-1) for pixels in bins], axis=-1)
+    sums, number = binned[:3], binned[3]
+    before, now, color = np.log(np.where(sums.min(axis=0) > 0, sums / number.clip(1), np.nan))
+    slope = np.gradient(before + now, axis=1) / 2 * len(bins) / old.shape[1]
+    light = np.exp(before - np.fmax.reduce(before, axis=None))
+    used = np.isfinite(slope) & (light > _LEAST_LIGHT)
+    freedom = used.sum() - len(bins) - _LAMP_DEGREE - 1
+    if freedom < len(bins) / 2:
+        return 0.0
+    color, root = color[used], np.sqrt(light * number)[used]
+    lamps = legendre.legvander(2 * (color - color.min()) / np.ptp(color) - 1, _LAMP_DEGREE)
+    others = np.hstack([lamps, np.eye(len(bins))[np.nonzero(used)[1]]]) * root[:, None]
+    pair = np.column_stack([(before - now)[used], slope[used]]) * root[:, None]
+    change, shape = (pair - others @ np.linalg.lstsq(others, pair)[0]).T
+    move = change @ shape / (shape @ shape)
+    left, whole = np.sum((change - move * shape) ** 2), change @ change
+    sure = left < _MOST_LEFT * whole and (whole - left) * freedom > _SURE**2 * left
+    return float(move) if sure else 0.0

@@ -10,6 +10,7 @@ from lab import GAUSSIAN, Lab
 
 import momos
 from momos.calibration.misplaced import find_misplaced
+from momos.calibration.moved_flat import flat_move
 from momos.errors import MomosWarning
 from momos.instrument.layout import PixelLayout
 from momos.quality import Quality
@@ -117,3 +118,31 @@ def test_a_reused_flat_stays_while_the_optics_do(folder, calibration):
         again = momos.calibrate(lamp=folder / "lamp.h5", reuse=calibration, threads=1)
     np.testing.assert_array_equal(again.flat_rate, calibration.flat_rate)
     assert not any("moved" in note for note in again.notes)
+
+
+@pytest.mark.parametrize(("shift", "kelvin"), [(0, 0), (0, 2800), (25, 0), (-8, 2800)])
+def test_a_new_flat_shows_a_move_whatever_its_lamp(shift, kelvin):
+    rng, before, now = np.random.default_rng(0), Bench(), Bench(shift=shift)
+    lamp = np.exp(-1.44e7 / kelvin / now.wavelength) / now.wavelength**4 if kelvin else 1.0
+    vignetting = 1 - 0.2 * np.linspace(-1, 1, 2048) ** 2
+    old, new = rng.poisson([before.flat(), now.flat() * vignetting * lamp / np.mean(lamp)])
+    found = flat_move(old, new, (old > 20) & (rng.random(2048) > 0.1), before.wavelength)
+    assert found == pytest.approx(shift, rel=0.2)
+
+
+def test_reused_wavelengths_are_doubted_when_the_flat_has_moved(folder, calibration):
+    moved = replace(LAB, shift=LAB.shift + 25)
+    moved.expose(folder / "flat2.h5", moved.flat(), 8, 4)
+    with pytest.warns(MomosWarning) as said:
+        momos.calibrate(folder / "flat2.h5", reuse=calibration, threads=1)
+    assert any("new flat lies about +" in str(each.message) for each in said)
+
+
+def test_a_pair_is_named_though_the_flat_fit_called_one_hot_and_misnumbered_the_other():
+    bench, rng = Bench(512), np.random.default_rng(0)
+    rate, lamp = (1.0 * rng.poisson(mean) for mean in (bench.flat(), bench.lamp()))
+    for counts in (rate, lamp):
+        counts[:, [10, 300]] = counts[:, [300, 10]]
+    triggers = rate.sum(axis=0)
+    rate[:, 10], rate[:, 300], lamp[:, [10, 300]] = np.nan, np.roll(rate[:, 300], 1), np.nan
+    assert find_misplaced(rate, np.sqrt(rate + 1), triggers, lamp, PixelLayout(512)) == [[10, 300]]
