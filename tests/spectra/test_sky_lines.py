@@ -3,7 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from arcs import Bench, extraction
+from lab import GAUSSIAN, Lab
 
+import momos
 from momos.errors import MomosError, MomosWarning
 from momos.sources.atmosphere import airglow_lines
 from momos.spectra.files import read_extraction, write_extraction
@@ -93,3 +95,17 @@ def test_the_sky_of_esos_model_gives_the_shift_within_its_error(shared_data):
     light = Bench(shift=0.6).emission(nm, radiance * np.gradient(nm))
     shift = measure_shift(observe([650 * light / light.max()], Bench()), 0)
     assert abs(shift.pixels - 0.6) < 3 * shift.error < 0.08
+
+
+@pytest.mark.filterwarnings("ignore::momos.errors.MomosWarning")
+def test_the_recipe_corrects_photons_that_momos_did_not_draw(tmp_path):
+    lab = Lab(GAUSSIAN, pixels=256, orders=(3, 5))
+    moved, (nm, strength, _) = replace(lab, shift=lab.shift + 0.6), airglow_lines()
+    glow = moved.emission(nm, strength)
+    tables = [tmp_path / f"{name}.h5" for name in ("flat", "lamp", "sky")]
+    for seed, light in enumerate([lab.flat(), lab.lamp(), 300 * glow / glow.max()]):
+        lab.expose(tables[seed], light, 6, seed)
+    calibration = momos.calibrate(*tables[:2], instrument=lab.instrument(tmp_path / "lab.toml"))
+    spectra = momos.extract(tables[2], calibration, recipe=momos.Recipe(sky_lines=True))
+    error = (spectra.wavelength.value[0] - moved.wavelength) / np.gradient(lab.wavelength, axis=1)
+    assert abs(error.mean()) < 0.06

@@ -145,6 +145,8 @@ _USUAL_GAP_ERROR = 3.5
 _WARN_ABOVE = 0.15
 _REFUSE_ABOVE = 0.5
 _LONG_EXTRAPOLATION = 0.25
+#: The offset of an order that earns a warning, and the error of the lines that may show it.
+_ORDER_OFFSET, _SHARP_LINE = 0.1, 0.25
 
 
 def review(
@@ -224,12 +226,12 @@ def _extrapolation(solution: WavelengthSolution, lit: np.ndarray, unit: float) -
 
 def _order_offsets(solution: WavelengthSolution, unit: float) -> str | None:
     """Name the orders whose lines stand to one side of the curve that all are meant to share."""
-    found = []
-    for order in np.unique(solution.lines["order"]):
-        residual = solution.lines["residual"][solution.lines["order"] == order]
+    found, lines = [], solution.lines[solution.lines["position_error"] < _SHARP_LINE * unit]
+    for order in np.unique(lines["order"]):
+        residual = lines["residual"][lines["order"] == order]
         middle = np.median(residual)
         error = 1.9 * np.median(np.abs(residual - middle)) / np.sqrt(len(residual))
-        if len(residual) >= 5 and abs(middle) > max(_WARN_ABOVE * unit, 5 * error):
+        if len(residual) >= 5 and abs(middle) > max(_ORDER_OFFSET * unit, 5 * error):
             found.append(f"{middle:+.2f} pixel in order {order}")
     if not found:
         return None

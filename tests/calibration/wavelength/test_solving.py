@@ -198,7 +198,7 @@ def test_an_atlas_with_part_of_the_lamp_solves_with_a_note(draw):
 
 def test_an_order_off_the_common_curve_is_noted(draw):
     lamp = draw(atlas="thar")
-    lamp.counts[2] = draw(atlas="thar", shift=0.7).counts[2]
+    lamp.counts[2] = draw(atlas="thar", shift=0.4).counts[2]
     assert any("do not share one curve" in note for note in lamp.solve().notes)
 
 
