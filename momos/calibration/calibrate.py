@@ -20,7 +20,7 @@ from momos.calibration.fibers import (
 from momos.calibration.flat.fit import FlatHistograms, choose_grid
 from momos.calibration.flat_heights import learn_riding, steady_flat
 from momos.calibration.misplaced import flag_misplaced
-from momos.calibration.moved_flat import follow_spectrum
+from momos.calibration.moved_flat import check_reused_wavelengths, follow_spectrum
 from momos.calibration.tracking import learn_sag
 from momos.calibration.unlisted import Attempt, with_unlisted_orders
 from momos.calibration.wavelength.solve import check_options
@@ -198,8 +198,9 @@ def calibrate(
         sag = learn_sag(counted["lamp"], calibration, workers, effects.sag)
         effects = replace(effects, sag=sag)
     calibration = replace(calibration, rate_effects=effects)
-    if kept_msf is not None:
-        calibration = follow_spectrum(calibration, kept_msf)
+    if old is not None:
+        compare = follow_spectrum if flat is None else check_reused_wavelengths
+        calibration = compare(calibration, old)
     calibration = flag_misplaced(calibration)
     for note in calibration.notes:
         warnings.warn(note, MomosWarning, stacklevel=2)
