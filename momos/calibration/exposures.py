@@ -42,7 +42,18 @@ class BinnedExposure:
         """Read the photons again with another correction, and repeat no warning."""
         with warnings.catch_warnings(action="ignore", category=MomosWarning):
             histograms = self.count(correction=correction)
-        return replace(self, histograms=histograms, correction=correction)
+        return replace(self, histograms=histograms, correction=correction).mended()
+
+    def mended(self) -> "BinnedExposure":
+        """Undo in the histograms the riding that could not be undone in each photon."""
+        riding, clock, found = self.correction.riding, self.clock, self.histograms
+        if riding is None:
+            return self
+        rate = found.total / np.maximum(clock.live_time, 1e-9)
+        # A photon within the pile-up time is in its pulse's height, and so is seen.
+        blind = max(clock.dead_time - clock.pileup_time, 0)
+        counts = riding.without_unseen(found.counts, rate, blind)
+        return replace(self, histograms=replace(found, counts=counts))
 
     @property
     def clock(self) -> Clock:
@@ -92,7 +103,7 @@ def count_exposure(
     options["line_sigma"] = design_line_sigma(instrument)
     count = partial(histogram, exposure, resids, grid, **options)
     correction = options.get("correction", UNCORRECTED)
-    counted = BinnedExposure(exposure, count(), instrument, flagged, correction, count)
+    counted = BinnedExposure(exposure, count(), instrument, flagged, correction, count).mended()
     loss = np.quantile(counted.clock.correction(counted.histograms.total), 0.999) - 1
     if exposure.dead_time is None and loss > 0.005:
         warnings.warn(

@@ -18,7 +18,7 @@ from momos.events.grid import HeightGrid
 from momos.events.heights import HeightCorrection, Riding
 from momos.events.rows import ROW, as_words
 from momos.events.table import TICKS_PER_SECOND
-from momos.response.gain.curves import LEAST_SHIFT, fit_time_curve
+from momos.response.gain.curves import fit_time_curve
 from momos.response.gain.scores import look_up, score_table, smooth_components, stretch_slope
 
 #: Riding is learnt from this many rows for each pixel of the array, in up to so many pixels.
@@ -32,10 +32,14 @@ _SEARCHED_PULSES, _FITTED_PULSES = 6000, 60_000
 _WORTH_FITTING, _WORTH_KEEPING = 6, 25
 #: Riding that adds less than this to the closest pulses moves no peak by a tenth of its width.
 _LEAST_RIDING = 0.002
+#: A drift about the flat's mean gain only blurs its peaks: under this share of σ, by under 0.5%.
+_LEAST_BLUR = 0.1
 _SMOOTHING_BINS = 1.5 ** np.arange(7)
 #: The share of a pixel's pulses that is allowed to lie anywhere.
 _STRAY_SHARE = 0.01
 _LEAST_PHOTONS = 30
+#: An unseen pulse is given the heights of this many others of its pixel in turn.
+_UNSEEN_HEIGHTS = 6
 _PIXELS_AT_ONCE = 256
 
 
@@ -45,7 +49,7 @@ def steady_flat(flat: BinnedExposure) -> BinnedExposure:
     for _ in range(MOST_RECOUNTS):
         assert flat.histograms.sample is not None
         scores, width = _own_scores(flat.histograms.counts)
-        curve = fit_time_curve(flat.histograms.sample, scores, LEAST_SHIFT * width, curve)
+        curve = fit_time_curve(flat.histograms.sample, scores, _LEAST_BLUR * width, curve)
         if curve is None:
             break
         track = changing_track(np.ones(flat.flagged.shape), curve)
@@ -113,6 +117,16 @@ class _Pulses:
     pixel: np.ndarray
     gap: np.ndarray
 
+    @property
+    def usual_gap(self) -> float:
+        return float(np.median(self.gap[:: max(len(self.gap) // 10_000, 1)]))
+
+    def rates(self) -> np.ndarray:
+        """Return each pixel's pulses in a µs, from gaps that do not span the blocks left unread."""
+        known = self.gap < 30 * self.usual_gap
+        pulses, time = (np.bincount(self.pixel, np.where(known, each, 0)) for each in (1, self.gap))
+        return pulses / np.maximum(time, 1)
+
     def residues(self, riding: Riding | None) -> np.ndarray:
         if riding is None:
             return np.zeros(len(self.rows), np.float32)
@@ -137,7 +151,9 @@ def learn_riding(flat: Exposure, resids: np.ndarray, grid: HeightGrid) -> Riding
     most_added = abs(amplitude) * np.exp(-pulses.gap.min() / decay)
     if trial.merit(amplitude, decay) < _WORTH_KEEPING or most_added < _LEAST_RIDING:
         return None
-    return Riding(float(amplitude), float(decay / TICKS_PER_SECOND))
+    return Riding(
+        float(amplitude), float(decay / TICKS_PER_SECOND), trial.shows_unseen(amplitude, decay)
+    )
 
 
 def _read_pulses(flat: Exposure, resids: np.ndarray, grid: HeightGrid) -> _Pulses:
@@ -178,7 +194,7 @@ class _Trial:
         self, pulses: _Pulses, grid: HeightGrid, guess: Riding | None, reach: float, most: int
     ) -> None:
         height, residue = -pulses.rows["wavelength"] / grid.step, pulses.residues(guess) / grid.step
-        reach = min(reach, np.median(pulses.gap[:: max(len(height) // 10_000, 1)]))
+        reach = min(reach, pulses.usual_gap)
         alone = pulses.gap > reach
         bins = np.clip(height - residue, 0, grid.bins - 1).astype(np.intp)
         cells = (pulses.pixel * grid.bins + bins)[alone]
@@ -191,13 +207,27 @@ class _Trial:
         close = close[:: max(-(-len(close) // most), 1)]
         self._pixel, self._height, self._gap = pulses.pixel[close], height[close], pulses.gap[close]
         self._before, self._carried = (height - residue)[close - 1], residue[close - 1]
+        self._others = (height - residue)[close - np.arange(2, 2 + _UNSEEN_HEIGHTS)[:, np.newaxis]]
+        self._rate = pulses.rates()[self._pixel]
         self._at_rest = look_up(self._log_density, self._pixel, self._height).sum(dtype=float)
 
     def merit(self, amplitude: np.ndarray | float, decay: float) -> np.ndarray:
         """Return the log likelihood over that of no riding; amplitudes may be a column."""
-        residue = (amplitude * self._before + self._carried) * np.exp(-self._gap / decay)
-        log_density = look_up(self._log_density, self._pixel, self._height - residue)
-        return log_density.sum(axis=-1, dtype=float) - self._at_rest
+        each = self._log_likelihoods(amplitude * self._before, decay)
+        return each.sum(axis=-1, dtype=float) - self._at_rest
+
+    def shows_unseen(self, amplitude: float, decay: float) -> bool:
+        """Tell whether as many pulses ride on a second, unseen one as the dead time would hide."""
+        blind = self._gap.min()
+        hidden = self._others * np.exp(blind / 2 / decay)
+        single = self._log_likelihoods(amplitude * self._before, decay)
+        double = self._log_likelihoods(amplitude * (self._before + hidden), decay)
+        odds = np.exp(double - single).mean(axis=0)
+        return bool(np.log1p(np.minimum(self._rate * blind, 0.5) * (odds - 1)).sum() > 0)
+
+    def _log_likelihoods(self, added: np.ndarray, decay: float) -> np.ndarray:
+        residue = (added + self._carried) * np.exp(-self._gap / decay)
+        return look_up(self._log_density, self._pixel, self._height - residue)
 
     def best(self, amplitude: float, decay: float) -> tuple[float, float]:
         """Return the amplitude and decay of most merit near these."""

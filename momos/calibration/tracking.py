@@ -12,13 +12,15 @@ import numpy as np
 from momos.calibration.calibration import Calibration
 from momos.calibration.exposures import BinnedExposure
 from momos.errors import CalibrationError, MomosWarning
+from momos.events.good_times import elapsed
 from momos.events.heights import GainTrack, HeightCorrection
 from momos.events.thinning import PhotonSample
 from momos.parallel.workers import Workers
+from momos.response import model
 from momos.response.gain.curves import Curve, fit_time_curve
 from momos.response.gain.pooling import Load, PeakScale, PixelGains, fit_pixel_gains, rate_response
 from momos.response.gain.records import Drift
-from momos.response.gain.scores import with_gains
+from momos.response.gain.scores import peak_bins, with_gains
 from momos.response.gain.search import MOST_DRIFT, USUAL_DRIFT, RoughGain, search_gain
 from momos.response.spread_function import SpreadFunction
 
@@ -28,6 +30,8 @@ MOST_RECOUNTS = 3
 #: put a pixel on the wrong order, and is sure to put many there.
 _RISKY_SCATTER, _MOST_SCATTER = 0.2, 0.36
 _SURGE_SPANS, _LEAST_SURGE_PHOTONS = 256, 400
+#: A hot pixel has this many times the triggers that it should have, and this many more.
+_HOT_RATIO, _HOT_PHOTONS = 4, 5
 _STILL = Curve(np.zeros(1), np.zeros(1), np.zeros(1))
 
 
@@ -100,8 +104,11 @@ def follow_gain(
     """
     triggers, clock, name = counted.histograms.total, counted.clock, counted.exposure.name
     rate = triggers * clock.correction(triggers) / np.maximum(clock.live_time, 1e-9)
-    load, response = Load(rate[fibers], np.nansum(flat_rate, axis=1)), rate_response(sag, rate)
+    in_flat, response = np.nansum(flat_rate, axis=1), rate_response(sag, rate)
+    noise = (rate**2 / (triggers + 1))[fibers] + in_flat**2 / (msf.flat.sum(axis=-1) + 1)
+    load = Load(rate[fibers], in_flat, noise)
     usable = (msf.quality == 0).any(axis=1) & ~(counted.flagged | clock.saturated(triggers))[fibers]
+    usable &= ~_noisy(msf, counted.histograms.counts[fibers], triggers[fibers])
     gains, curve = PixelGains(load.log_gain(sag), np.zeros(usable.shape), usable, sag=sag), None
     if not usable.any():
         return Tracked(counted, msf, gains, None, ())
@@ -148,6 +155,18 @@ def changing_track(
     return GainTrack(own, times, np.exp(common), response, rise)
 
 
+def _noisy(msf: SpreadFunction, counts: np.ndarray, triggers: np.ndarray) -> np.ndarray:
+    """Find hot pixels, which know nothing of gain but would outvote a faint source."""
+    spans = peak_bins(msf) * np.exp([-MOST_DRIFT, MOST_DRIFT])
+    among_peaks = np.sum(counts, axis=-1, where=model.inside(spans, msf.grid.bins))
+    elsewhere = triggers - among_peaks
+    off_peaks = elsewhere > _HOT_RATIO * (np.median(elsewhere) + _HOT_PHOTONS) + among_peaks / 4
+    # Light always falls on a neighbour too.
+    padded = np.pad(triggers, ((0, 0), (1, 1)), mode="reflect")
+    beside = np.maximum(padded[:, :-2], padded[:, 2:])
+    return off_peaks | (triggers > _HOT_RATIO * (beside + _HOT_PHOTONS))
+
+
 def _sample_of(counted: BinnedExposure, fibers: slice) -> PhotonSample:
     """Return the sampled photons of some fibers, with pixels counted from the first of them."""
     sample, (count, pixels) = counted.histograms.sample, counted.flagged.shape
@@ -169,13 +188,12 @@ def _surge(counted: BinnedExposure, response: float, least: float) -> Curve | No
     if spans < 2 or not response:
         return None
     edges = np.quantile(sample.time, np.linspace(0, 1, spans + 1))
-    if not np.all(np.diff(edges) > 0):
+    live = np.diff(elapsed(counted.histograms.good_times.intervals, edges))
+    if not np.all(live > 0):
         return None
-    rise = counted.histograms.live_time / spans / np.diff(edges) - 1
+    rise = live.mean() / live - 1
     noise = spans / len(sample.time)
-    # A span with a gap in it only seems slow, so the few slowest are no evidence.
-    seen = np.var(np.maximum(rise, np.quantile(rise, 0.1)))
-    if seen < 10 * noise or np.sqrt(seen) * response < 10 * least:
+    if rise.var() < 10 * noise or rise.std() * response < 10 * least:
         return None
     return Curve((edges[:-1] + edges[1:]) / 2, rise, np.full(spans, noise))
 

@@ -13,6 +13,8 @@ from momos.events.timing import Window
 
 #: After this many decay times, what is left of a pulse is taken as nothing.
 DECAYS_REMEMBERED = 10
+#: Moving back more than this share would need the next order of a series.
+_MOST_UNSEEN = 0.05
 #: A table's gains are looked up in up to 2 to this power equal steps of time.
 _TIME_STEP_BITS = 13
 
@@ -22,16 +24,40 @@ class Riding:
     """What a pulse adds to the height of a later one in its pixel.
 
     That is its own height, times `amplitude`, times ``exp(-gap / decay)``, with times in seconds.
+    If `unseen`, photons that come in the dead time leave such a tail too, though they have no row.
     """
 
     amplitude: float
     decay: float
+    unseen: bool = False
 
     def memory(self, pixel_count: int) -> kernels.PulseMemory:
         """Return the kernel that follows pulses through blocks of rows."""
         ticks = self.decay * TICKS_PER_SECOND
         fading = np.r_[np.exp(-np.arange(DECAYS_REMEMBERED * ticks) / ticks), 0]
         return kernels.PulseMemory(pixel_count, self.amplitude, fading.astype(np.float32))
+
+    def without_unseen(self, counts: np.ndarray, rate: np.ndarray, blind: float) -> np.ndarray:
+        """Move back, in histograms (..., bin), as many photons as rode on pulses with no row.
+
+        Which ones did cannot be known. If a pixel is `blind` for that many seconds after each of
+        `rate` triggers a second, a share ``rate² blind decay`` is moved in each e-fold of distance.
+        """
+        if not (self.unseen and counts.any()):
+            return counts
+        bins = np.arange(counts.shape[-1])
+        mean_height = np.average(bins + 0.5, weights=counts.reshape(-1, len(bins)).sum(axis=0))
+        furthest = self.amplitude * mean_height * np.exp(-blind / 2 / self.decay)
+        # The e-folds of distance that take a photon from each bin across the top of each other.
+        part = (bins - bins[:, np.newaxis] + 0.5) / furthest
+        crossing = -np.sign(furthest) * np.log(np.where((part > 0) & (part < 1), part, 1))
+        share = np.minimum(rate**2 * blind * self.decay, _MOST_UNSEEN)[..., np.newaxis]
+        # Counts stay whole. Each pixel rounds at another point, so the array is right on average.
+        rounding = (np.arange(rate.size) * (np.sqrt(5) - 1) / 2 % 1).reshape(share.shape)
+        below = np.cumsum(counts, axis=-1)
+        mended = below + np.floor(share * (counts @ crossing) + rounding).astype(below.dtype)
+        mended = np.maximum.accumulate(mended.clip(0, below[..., -1:]), axis=-1)
+        return np.diff(mended, axis=-1, prepend=0)
 
 
 @dataclass(frozen=True, eq=False)

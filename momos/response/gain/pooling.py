@@ -17,6 +17,7 @@ from momos.response.spread_function import SpreadFunction
 
 #: A pixel this many σ from the population is no member of it.
 _OUTLIER = 5.0
+_SCATTER_IF_MOVED = 1.5
 #: A loner is followed for this share of the way to the next order, and no further.
 _LONER_REACH = 1 / 3
 #: The fall with rate is first learnt from pixels within this many counts/s of the usual, as the
@@ -29,16 +30,22 @@ _SURE_SHIFT = 0.1
 #: Chance alone leaves the median goodness of a right model under this.
 _GOOD_FIT = 1.02
 _MOST_ROUNDS = 12
+#: A greater sag than this, or one that fewer pixels speak for, is some other fault.
+_MOST_SAG, _LEAST_VOICES = 0.15e-3, 5
 #: The gain is not taken to fall below this share, at any rate.
 _LEAST_GAIN = 0.5
 
 
 @dataclass(frozen=True)
 class Load:
-    """Each (fiber, pixel)'s counts a second, in an exposure and in the calibration's flat."""
+    """Each (fiber, pixel)'s counts a second, in an exposure and in the calibration's flat.
+
+    `variance` is that of their difference.
+    """
 
     rate: np.ndarray
     flat_rate: np.ndarray
+    variance: np.ndarray | float = 0.0
 
     def log_gain(self, sag: float) -> np.ndarray:
         """Return the gain over the flat's, if each count a second takes a share `sag` off it."""
@@ -180,17 +187,19 @@ class _Pool:
         if not self.heard.any():
             return PixelGains(known, nothing, self.heard, sag=known_sag)
         shared = self._shared(load, known_sag, sag)
+        moved = shared.level**2 > SIGNIFICANCE**2 * shared.level_variance + self.least**2
+        # Gains that have moved at all seldom move as one, so less evidence of a scatter will do.
+        needed = _SCATTER_IF_MOVED if moved else SIGNIFICANCE
         # The first smooth part is weighed by a scatter that still holds it.
         for _ in range(2):
             along, along_variance = self._along_fibers(self.asked - shared.log_gain)
             mean = shared.log_gain + along
-            own, own_variance = self._own(self.asked - mean)
+            own, own_variance = self._own(self.asked - mean, needed)
             if not along.any():
                 break
-        level_stands_out = shared.level**2 > SIGNIFICANCE**2 * shared.level_variance + self.least**2
-        if not (level_stands_out or self.scatter or along.any() or shared.sag != known_sag):
+        if not (moved or self.scatter or along.any() or shared.sag != known_sag):
             mean, shared = known, replace(shared, level=0.0, variance=nothing)
-            own, own_variance = self._own(self.asked - mean)
+            own, own_variance = self._own(self.asked - mean, needed)
         return replace(
             shared,
             log_gain=mean + own,
@@ -211,8 +220,14 @@ class _Pool:
             weight = self._weight
             # Only contrast between near pixels counts, or a warm feedline could pass for a sag.
             lever = slope - self._run_means(slope, weight)[0][:, self.run]
-            information = np.sum(weight * lever**2) + 1e-12
-            step = np.sum(weight * lever * values) / information
+            # Nor does the contrast that is only the rates' own noise, which would draw it to zero.
+            noise = np.sum(weight * load.variance)
+            information = max(np.sum(weight * lever**2) - noise, 1e-12)
+            step = (
+                (np.sum(weight * lever * values) + sag * noise)
+                / information
+                * (information > noise)
+            )
             before = self.scatter, self.members.sum()
             rest = values - step * slope
             self._measure_scatter(rest - np.average(rest, weights=weight))
@@ -221,7 +236,11 @@ class _Pool:
         sag += step
         change = (sag - known_sag) ** 2
         variance = (slope - np.average(slope, weights=weight)) ** 2 / information
-        if change * information < SIGNIFICANCE**2 + self.least**2 * weight.sum():
+        voices = information**2 / (np.sum((weight * lever**2) ** 2) + 1e-30)
+        plausible = abs(sag) < _MOST_SAG and voices > _LEAST_VOICES and information > noise
+        if not (
+            plausible and change * information > SIGNIFICANCE**2 + self.least**2 * weight.sum()
+        ):
             sag, variance = known_sag, 0 * variance
         fall = load.log_gain(sag)
         level, level_variance = np.average(self.asked - fall, weights=weight), 1 / weight.sum()
@@ -235,8 +254,8 @@ class _Pool:
             float(1 / information),
         )
 
-    def _measure_scatter(self, residual: np.ndarray) -> None:
-        """Take the scatter from the excess over the photons' noise, without outliers."""
+    def _measure_scatter(self, residual: np.ndarray) -> float:
+        """Take the scatter from the members' excess over their noise, and return its S/N."""
         allowed = np.maximum(self.noise, self.seen_noise) + self.scatter**2
         members = self.heard & (residual**2 < _OUTLIER**2 * allowed)
         if members.any():
@@ -244,8 +263,8 @@ class _Pool:
         weight, excess = self._weight**2, residual**2 - self.seen_noise
         # Faint pixels' excesses have long tails, so their spread is taken as seen if that is more.
         spread = max(np.sum(2 * (weight * self.noise) ** 2), np.sum((weight * excess) ** 2) / 4)
-        self.scatter_stands_out = np.sum(weight * excess) > SIGNIFICANCE * np.sqrt(spread)
         self.scatter = float(np.sqrt(max(np.average(excess, weights=weight), 0)))
+        return float(np.sum(weight * excess) / np.sqrt(spread))
 
     def _run_means(self, values: np.ndarray, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the weighted means of runs of pixels, and their weights, each (fiber, run)."""
@@ -264,11 +283,11 @@ class _Pool:
                 result[:, fiber] = curve(place), np.interp(place, curve.places, curve.variance)
         return result[0], result[1]
 
-    def _own(self, residual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _own(self, residual: np.ndarray, needed: float) -> tuple[np.ndarray, np.ndarray]:
         """Return each pixel's own part, shrunk towards the population, and the variance it adds."""
         for _ in range(3):
-            self._measure_scatter(residual)
-        if not self.scatter_stands_out:
+            evidence = self._measure_scatter(residual)
+        if evidence < needed:
             self.scatter = 0.0
         reach = min(_LONER_REACH * self.scale.spacing, USUAL_DRIFT)
         loner = self.heard & ~self.members & (abs(residual) < reach)

@@ -30,7 +30,7 @@ class RateEffects:
             return []
         riding = self.riding or Riding(0.0, 0.0)
         columns = {"RIDING": (riding.amplitude, ""), "DECAY": (riding.decay, "s")}
-        columns["SAG"] = (self.sag, "s / count")
+        columns |= {"UNSEEN": (riding.unseen, ""), "SAG": (self.sag, "s / count")}
         rows = {name: (np.array([value]), unit) for name, (value, unit) in columns.items()}
         return [table_hdu("RATE_EFFECTS", **rows)]
 
@@ -41,7 +41,7 @@ class RateEffects:
             return cls()
         row = hdus["RATE_EFFECTS"].data[0]
         amplitude, decay, sag = (float(row[name]) for name in ("RIDING", "DECAY", "SAG"))
-        return cls(Riding(amplitude, decay) if amplitude else None, sag)
+        return cls(Riding(amplitude, decay, bool(row["UNSEEN"])) if amplitude else None, sag)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +96,9 @@ class Drift:
         """Return what `hdus` stored, if anything."""
         if "GAIN_TRACK" not in hdus:
             return None
-        own, error, response = (native(hdus[f"GAIN{end}"].data) for end in ("", "_ERR", "_RESPONSE"))
+        own, error, response = (
+            native(hdus[f"GAIN{end}"].data) for end in ("", "_ERR", "_RESPONSE")
+        )
         table, header = hdus["GAIN_TRACK"].data, hdus["GAIN"].header
         times, common, common_error, surge = (
             native(table[name]) for name in ("TIME", "COMMON", "COMMON_ERR", "SURGE")

@@ -18,11 +18,15 @@ from momos.response.spread_function import SpreadFunction
 _SIGMAS_BELOW = 4.0
 #: Each smooth background is assumed to hold at least this share, which bounds a stray's score.
 _LEAST_BACKGROUND = 0.005
+#: Overlapping peaks are slow to win photons back from a background, so it starts this much smaller.
+_FIRST_BACKGROUND = 0.05
 #: A mix taken from a pixel's own photons biases its score by one over their number. With fewer
 #: than this, it is taken from the neighbours alone.
 _PHOTONS_FOR_OWN_MIX = 300
 #: A neighbour counts for at most this many photons, so that a hot one does not set the mix.
 _MOST_FROM_NEIGHBOR = 100
+#: The pixels within about this distance count for this many photons, beside the two neighbours'.
+_WIDE_PIXELS, _WIDE_PHOTONS = 12, 30
 _MIX_ROUNDS = 6
 
 
@@ -90,8 +94,9 @@ def measure(
         shares = msf.profiles(*part)[..., bins].astype(np.float32) * used[:, np.newaxis]
         own, flat = (each[part][:, bins].astype(np.float32) * used for each in (counts, msf.flat))
         components = np.concatenate([shares, smooth_components(used)], axis=1)
-        mix = _assumed_mix(fit_mix(components, own, _MIX_ROUNDS))
         orders = shares.shape[1]
+        start = np.where(np.arange(components.shape[1]) < orders, 1, _FIRST_BACKGROUND)
+        mix = _assumed_mix(fit_mix(components, own, _MIX_ROUNDS, start))
         mix[:, orders:] += _LEAST_BACKGROUND
         peaks = _weigh(mix[:, :orders], shares)
         scores = score_table(components, mix, stretch_slope(peaks, used, bins.start))
@@ -148,16 +153,18 @@ def stretch_slope(histograms: np.ndarray, used: np.ndarray, first: int = 0) -> n
 
 
 def smooth_components(used: np.ndarray) -> np.ndarray:
-    """Return three curves, each summing to one, of which any parabola over the `used` bins is made."""
+    """Return three curves of unit sum, of which any parabola over the `used` bins is made."""
     count = np.maximum(used.sum(axis=1, keepdims=True, dtype=np.float32), 1)
     x = (np.cumsum(used, axis=1, dtype=np.float32) - 0.5) / count
     curves = np.stack([(1 - x) ** 2, 2 * x * (1 - x), x**2], axis=1)
     return curves * (3 * used / count).astype(np.float32)[:, np.newaxis]
 
 
-def fit_mix(components: np.ndarray, counts: np.ndarray, rounds: int) -> np.ndarray:
-    """Share out counts (..., bin) among components (..., component, bin), by rounds of EM."""
-    photons = np.ones(components.shape[:-1], np.float32)
+def fit_mix(
+    components: np.ndarray, counts: np.ndarray, rounds: int, start: np.ndarray | float = 1
+) -> np.ndarray:
+    """Share out counts (..., bin) among components (..., component, bin), by EM."""
+    photons = np.full(components.shape[:-1], start, np.float32)
     for _ in range(rounds):
         photons *= _project(components, counts / (_weigh(photons, components) + 1e-12))
     return photons
@@ -167,10 +174,9 @@ def _assumed_mix(photons: np.ndarray) -> np.ndarray:
     """Return each pixel's shares, (pixel, component), from photons that its score will not use."""
     total = photons.sum(axis=1, keepdims=True)
     votes = photons * (_MOST_FROM_NEIGHBOR / np.maximum(total, _MOST_FROM_NEIGHBOR))
-    padded = np.pad(votes, ((1, 1), (0, 0)))
-    others = votes.sum(axis=0) - votes + 1
-    # Beside neighbours that saw nothing, the whole run of pixels speaks as two photons.
-    mix = padded[:-2] + padded[2:] + 2 * others / others.sum(axis=1, keepdims=True)
+    distance = abs(np.arange(len(votes))[:, np.newaxis] - np.arange(len(votes)))
+    wide = ((distance > 0) * np.exp(-distance / _WIDE_PIXELS)).astype(np.float32) @ votes + 0.1
+    mix = (distance == 1) @ votes + _WIDE_PHOTONS * wide / wide.sum(axis=1, keepdims=True)
     mix += photons * (total > _PHOTONS_FOR_OWN_MIX)
     return mix / mix.sum(axis=1, keepdims=True)
 
