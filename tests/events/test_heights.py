@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from momos._ext import heights as kernels
-from momos.events import histograms, thinning
+from momos.events import passes, thinning
 from momos.events.exposure import open_exposure
 from momos.events.grid import HeightGrid, TimeBins
 from momos.events.heights import GainTrack, HeightCorrection, Riding
@@ -75,7 +75,7 @@ def test_wrong_sizes_are_refused(change):
 @pytest.fixture(params=["time", "resID"])
 def disturbed(request, make_rows, make_bursts, write, resids, monkeypatch):
     """Heights in the middle of their bins, then moved by a track and by the sum of all tails."""
-    monkeypatch.setattr(histograms, "THREAD_TASK_ROWS", 1)
+    monkeypatch.setattr(passes, "THREAD_TASK_ROWS", 1)
     monkeypatch.setattr(thinning, "SAMPLE_ROWS", 30_000)
     pixel, time = make_bursts([0.05, 0.15], 50e-6)
     rows = make_rows(200_000, 0.2, extra=(pixel, time))

@@ -178,6 +178,7 @@ class _Pool:
         self.noise = np.where(self.heard, scores.variance, 1) + unsure
         self.seen_noise = scores.seen_variance + unsure
         self.members, self.scatter = self.heard, scale.spacing
+        self.rate_noise: np.ndarray | float = 0.0
         self.run = np.arange(log_gain.shape[1]) // max(log_gain.shape[1] // _RUNS, _LEAST_RUN)
 
     def solve(self, load: Load, known_sag: float, sag: float) -> PixelGains:
@@ -187,6 +188,8 @@ class _Pool:
         if not self.heard.any():
             return PixelGains(known, nothing, self.heard, sag=known_sag)
         shared = self._shared(load, known_sag, sag)
+        # A sag turns the noise in a pixel's count rate into an error in its gain.
+        self.rate_noise = shared.sag**2 * load.variance
         moved = shared.level**2 > SIGNIFICANCE**2 * shared.level_variance + self.least**2
         # Gains that have moved at all seldom move as one, so less evidence of a scatter will do.
         needed = _SCATTER_IF_MOVED if moved else SIGNIFICANCE
@@ -291,7 +294,7 @@ class _Pool:
             self.scatter = 0.0
         reach = min(_LONER_REACH * self.scale.spacing, USUAL_DRIFT)
         loner = self.heard & ~self.members & (abs(residual) < reach)
-        prior = np.where(loner, reach, self.scatter) ** 2
+        prior = np.maximum(np.where(loner, reach, self.scatter) ** 2, self.rate_noise)
         # What the flat got wrong in a pixel is mended along with its drift.
         flat = self.scores.flat_variance
         prior = np.where(prior > 0, prior + flat, 0)

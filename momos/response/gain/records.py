@@ -24,6 +24,16 @@ class RateEffects:
     riding: Riding | None = None
     sag: float = 0.0
 
+    def describe(self) -> list[str]:
+        """Return a phrase for each effect that there is."""
+        phrases = []
+        if riding := self.riding:
+            fading = f"fading in {riding.decay * 1e6:.0f} us"
+            phrases.append(f"a pulse adds {riding.amplitude:.1%} of itself to the next, {fading}")
+        if self.sag:
+            phrases.append(f"the gain changes by {-1000 * self.sag:+.2%} for each 1000 counts/s")
+        return phrases
+
     def hdus(self) -> list[fits.BinTableHDU]:
         """Return the extension that holds the effects, or none if there are none."""
         if self == RateEffects():
