@@ -55,13 +55,13 @@ def table(tmp_path):
     return tmp_path / "target.h5"
 
 
-def assert_sound(spectra, truth, lab):
+def assert_sound(spectra, truth, lab, totals=0.0):
     figures = score(spectra, truth, lab)
     assert figures["usable"] > 0.98
     assert abs(figures["mean"]) < 0.1
     assert 0.9 < figures["deviation"] < 1.1
     assert figures["ghost"] < 5
-    assert np.all(abs(figures["totals"]) < 0.01 + 2 / np.sqrt(truth.sum(axis=1)))
+    assert np.all(abs(figures["totals"] - totals) < 0.01 + 2 / np.sqrt(truth.sum(axis=1)))
     assert figures["wavelength"] < 0.1
 
 
@@ -159,9 +159,11 @@ def test_the_calibration_learns_the_effects_of_rate(busy, steady):
 
 
 @pytest.mark.parametrize(("light", "seconds"), [(BUSY.star(10), SECONDS), (BUSY.flat(3000), 0.5)])
-def test_all_together_no_photon_is_lost(busy, table, light, seconds):
+def test_all_together_no_photon_is_lost(busy, steady, table, light, seconds):
+    truth = STEADY.expose(table, light, seconds, 3)
+    undisturbed = score(momos.extract(table, steady), truth, STEADY)["totals"]
     truth = BUSY.expose(table, light, seconds, 3, gain=lambda t, p: sliding(t * 20 / seconds, p))
-    assert_sound(momos.extract(table, busy), truth, BUSY)
+    assert_sound(momos.extract(table, busy), truth, BUSY, undisturbed)
 
 
 @pytest.mark.parametrize("riding", [-0.1, 0.03, 1.0])

@@ -76,7 +76,13 @@ def test_own_parts_are_shrunk_and_what_is_left_reaches_the_errors(array):
         bench.sort(with_gains(msf, gains.log_gain, variance), counts).variance
         for variance in (None, gains.variance)
     )
-    assert unsure.sum() > 1.1 * sure.sum()
+    # Against the slope of the sorting itself, when the gains are nudged.
+    up, down = (
+        bench.sort(with_gains(msf, gains.log_gain + nudge), expected(bench, light, truth)).counts
+        for nudge in (1e-3, -1e-3)
+    )
+    added = ((up - down) / 2e-3) ** 2 * gains.variance
+    assert np.sum(unsure - sure) == pytest.approx(added.sum(), rel=0.3)
     again, _ = fit(msf, expected(bench, light, truth), threads=2)
     assert np.array_equal(again.log_gain, gains.log_gain)
 
