@@ -43,6 +43,7 @@ def calibration_facts(calibration: Calibration) -> Iterator[Fact]:
             fit += f"; gaps of {', '.join(f'{gap:.2f}' for gap in solution.gaps)} pixels"
         fit += f"; peaks have {peaks.description}" * peaks.has_tail
         yield f"fiber {fiber}", fit if used else "not calibrated"
+    yield from (("corrects", effect) for effect in calibration.rate_effects.describe())
 
 
 def extraction_facts(extraction: Extraction) -> Iterator[Fact]:
@@ -56,6 +57,8 @@ def extraction_facts(extraction: Extraction) -> Iterator[Fact]:
         counts = extraction.counts[fiber][usable]
         snr = np.median(counts / error[fiber][usable]) if counts.size else 0
         yield f"fiber {fiber}", f"{counts.sum():,.0f} counts, median S/N {snr:.1f} a sample"
+    if extraction.drift:
+        yield "gain", str(extraction.drift)
     left_out = {
         "cosmic-ray bursts": len(extraction.bursts),
         "rows with NaN phases": extraction.nan_rows,
