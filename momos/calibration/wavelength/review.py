@@ -228,9 +228,11 @@ def _order_offsets(solution: WavelengthSolution, unit: float) -> str | None:
     """Name the orders whose lines stand to one side of the curve that all are meant to share."""
     found, lines = [], solution.lines[solution.lines["position_error"] < _SHARP_LINE * unit]
     for order in np.unique(lines["order"]):
-        residual = lines["residual"][lines["order"] == order]
+        own = lines[lines["order"] == order]
+        residual = own["residual"]
         middle = np.median(residual)
-        error = 1.9 * np.median(np.abs(residual - middle)) / np.sqrt(len(residual))
+        scatter = max(1.9 * np.median(np.abs(residual - middle)), np.median(own["position_error"]))
+        error = scatter / np.sqrt(len(residual))
         if len(residual) >= 5 and abs(middle) > max(_ORDER_OFFSET * unit, 5 * error):
             found.append(f"{middle:+.2f} pixel in order {order}")
     if not found:

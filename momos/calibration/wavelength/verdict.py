@@ -30,6 +30,8 @@ _CONTINUUM_SHARE = 0.1
 CHIP_COUNTS = (2, 3, 4, 5, 6, 8, 16)
 _UNKNOWN_GAP = 15.0
 _LEAST_GAP = 1.0
+#: A step under this share of the widest is no gap.
+_NO_GAP = 0.15
 
 
 def identify(arc: Arc, peaks: Peaks, atlas: Atlas, instrument: Instrument) -> tuple[Match, Catalog]:
@@ -77,14 +79,22 @@ def match_other_gaps(
 
 
 def unlisted_gaps(found: Correction, reverse: bool) -> str:
-    """Say what the instrument file should say of chips that it does not list."""
+    """Say where the lines jump, and what the instrument file should say if that is at chips."""
     detector, gaps = found.terms.instrument.detector, found.gaps[:: -1 if reverse else 1]
+    wide = gaps > _NO_GAP * gaps.max()
+    sizes = ", ".join(f"{gap:.1f}" for gap in gaps[wide])
+    advice = "look for missing pixels in the beam map or the resIDs."
+    if not wide.all():
+        places = ", ".join(map(str, np.array(found.terms.layout.breaks)[wide]))
+        return (
+            f"The lamp's lines jump by {sizes} pixels near pixels {places}. Chips must be of equal "
+            f"length and listed in detector.chips; if the array has no such gaps, {advice}"
+        )
     size = np.median(gaps) * detector.pixel_size.to_value("um")
     return (
-        f"The lamp's lines jump by {', '.join(f'{gap:.1f}' for gap in gaps)} pixels, as if the "
-        f"array were {len(gaps) + 1} chips, not {detector.chips}. If it is, set detector.chips = "
-        f'{len(gaps) + 1} and detector.chip_gap = "{max(size, 0):.0f} um" in the instrument. If '
-        "not, look for missing pixels in the beam map or the resIDs."
+        f"The lamp's lines jump by {sizes} pixels, as if the array were {len(gaps) + 1} chips, not "
+        f"{detector.chips}. If it is, set detector.chips = {len(gaps) + 1} and detector.chip_gap = "
+        f'"{size:.0f} um" in the instrument. If not, {advice}'
     )
 
 
