@@ -1,7 +1,9 @@
 """Calibrating one fiber: peaks from the flat, wavelengths from the lamp, line shapes from both."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, field, replace
+from itertools import tee
 
 import numpy as np
 
@@ -134,6 +136,7 @@ class NewFlat:
     lasers: Sequence[BinnedExposure] = field(default_factory=tuple)
     unlisted: tuple[int, int] = (0, 0)
     learns: bool = True
+    _likeliest: dict[tuple[int, int], Iterator[FiberResponse]] = field(default_factory=dict)
 
     @property
     def modelled(self) -> Instrument:
@@ -144,8 +147,23 @@ class NewFlat:
             return instrument.replace({"spectrograph.orders": [first - below, last + above]})
         return instrument
 
+    def first_look(self) -> SpreadFunction | None:
+        """Return the first fiber's likeliest simple MSF, if any fits; `responses` starts with it."""
+        fits, kept = tee(self._fits(0))
+        try:
+            msf = next(fits).msf
+        except CalibrationError:
+            return None
+        self._likeliest[self.unlisted] = kept
+        return msf
+
     def responses(self, fiber: int) -> Iterable[FiberResponse]:
-        """Yield the response under each numbering of the orders, the likeliest first."""
+        """Return the response under each numbering of the orders, the likeliest first."""
+        if fiber == 0 and self.unlisted in self._likeliest:
+            return copy(self._likeliest[self.unlisted])
+        return self._fits(fiber)
+
+    def _fits(self, fiber: int) -> Iterator[FiberResponse]:
         for msf in fit_fiber(
             self.flat, fiber, self.modelled, paper=self.paper, workers=self.workers
         ):

@@ -1,6 +1,7 @@
 """Finding orders that light the array although the instrument does not list them."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,16 +12,16 @@ from momos.errors import CalibrationError, MomosError
 from momos.quality import Quality
 from momos.response import model
 from momos.response.sorting import sort_histograms
+from momos.response.spread_function import SpreadFunction
 
 #: An unlisted order counts from this share of the flat's photons. It needs the second share while
-#: the lines' shape is not learnt, since their wings pass for it.
-_LEAST_SHARE, _LEAST_ROUGH_SHARE = 0.004, 0.03
-#: How many orders are tried on each side, in turn, while none fits.
-_FIRST_TRIES = 1, 2
+#: simple peaks fit with a goodness over the third number, since their wings may pass for it.
+_LEAST_SHARE, _LEAST_ROUGH_SHARE, _GOOD_FIT = 0.004, 0.03, 1.05
 _MOST_UNLISTED = 4
-#: A fit leaves light unexplained past this goodness, or this share of failed pixels.
-_POOR_FIT, _MANY_FAILED = 1.3, 0.05
-_GOOD_FIT = 1.05
+#: A fit leaves light unexplained past these misfits: with the lines' shape learnt, and before.
+_POOR_FIT, _POOR_ROUGH_FIT = 0.015, 0.08
+#: Misfits are alike unless one is this many times the other.
+_BETTER = 1.5
 
 
 @dataclass(frozen=True)
@@ -37,77 +38,101 @@ class Attempt:
 
 
 def with_unlisted_orders(flat: NewFlat, attempt: Callable[[NewFlat], Attempt]) -> Attempt:
-    """Calibrate with the orders listed, and with more if those leave light unexplained."""
-    listed = attempt(flat)
-    found = _search(flat, attempt) if _leaves_light(flat, listed.calibration) else flat.unlisted
-    if found != flat.unlisted:
-        wider = attempt(replace(flat, unlisted=found))
-        if not wider.failed and len(wider.refusals) <= len(listed.refusals):
-            listed = wider
-    if listed.failed or not any(listed.calibration.msf.unlisted):
-        return listed
-    notes = (*listed.calibration.notes, _describe(flat, listed.calibration))
-    return replace(listed, calibration=replace(listed.calibration, notes=notes))
+    """Calibrate with the orders listed, or with more if those leave light unexplained."""
+    # Learning a line shape from the wrong orders takes long, so plain cases are seen to first.
+    simple = flat.first_look()
+    misfit = _misfit(flat, simple)
+    plain = misfit > _POOR_ROUGH_FIT or (simple and _above(flat, simple) > _LEAST_SHARE)
+    result = None if plain else attempt(flat)
+    if result is None or _misfit(flat, result.calibration.msf) > _POOR_FIT:
+        found = _choose(_better_fits(flat, misfit), attempt)
+        wider = found and attempt(found)
+        if (
+            wider
+            and not wider.failed
+            and (not result or len(wider.refusals) <= len(result.refusals))
+        ):
+            result = wider
+    result = result or attempt(flat)
+    if result.failed or not any(result.calibration.msf.unlisted):
+        return result
+    notes = (*result.calibration.notes, _describe(flat, result.calibration.msf))
+    return replace(result, calibration=replace(result.calibration, notes=notes))
 
 
-def _leaves_light(flat: NewFlat, calibration: Calibration) -> bool:
-    msf, triggers = calibration.msf.every_order(), flat.flat.total
-    fitted = msf.window[..., 1] > 0
-    if not fitted.any():
-        return bool(np.median(triggers) > 200)
-    top = model.windows(msf.shape, msf.energy, msf.grid.bins)[..., 1:]
-    above = np.sum(msf.flat * (np.arange(msf.grid.bins) >= top), axis=2) / np.maximum(triggers, 1)
-    if msf.dark is not None:
-        false = np.sum(msf.dark.rate * (np.arange(msf.grid.bins) >= top), axis=2)
-        above -= false * flat.counted.clock.live_time / np.maximum(triggers, 1)
-    above -= flat.counted.clock.pileup_chance(triggers) * triggers
+def _misfit(flat: NewFlat, msf: SpreadFunction | None) -> float:
+    """Return how badly an MSF explains the flat, counting failed pixels and light above its peaks."""
+    if msf is None or not np.any(fitted := msf.window[..., 1] > 0):
+        return np.inf
     failed = msf.quality[:, 0] & (Quality.BAD_FIT | Quality.ORDER_AMBIGUOUS) != 0
-    return bool(
-        np.quantile(above[fitted], 0.7) > _LEAST_SHARE
-        or np.median(msf.goodness[fitted]) > _POOR_FIT
-        or np.mean(failed[fitted]) > _MANY_FAILED
-    )
+    return float(msf.misfit.max() + 0.2 * np.mean(failed[fitted]) + 3 * _above(flat, msf))
 
 
-def _search(flat: NewFlat, attempt: Callable[[NewFlat], Attempt]) -> tuple[int, int]:
-    """Fit simple peaks with orders to spare, until those at both ends are dark."""
-    most = min(flat.counted.instrument.orders[0] - 1, _MOST_UNLISTED), _MOST_UNLISTED
-    found, spare, tried = flat.unlisted, list(_FIRST_TRIES), set()
-    while spare:
-        below, above = (min(lit + spare[0], limit) for lit, limit in zip(found, most, strict=True))
-        if (below, above) in tried:
+def _above(flat: NewFlat, msf: SpreadFunction) -> float:
+    """Return the share of the flat above the top peak, beyond pile-up and false counts."""
+    msf, fibers = msf.every_order(), slice(len(msf.shape))
+    triggers, clock = flat.flat.total[fibers], flat.counted.clock[fibers]
+    over = np.arange(msf.grid.bins) >= model.windows(msf.shape, msf.energy, msf.grid.bins)[..., 1:]
+    false = 0 if flat.flat.false_counts is None else flat.flat.false_counts[fibers]
+    above = np.sum((msf.flat - false) * over, axis=2) / np.maximum(triggers, 1)
+    above -= clock.pileup_chance(triggers) * triggers
+    return max(float(np.quantile(above[msf.window[..., 1] > 0], 0.7)), 0)
+
+
+def _better_fits(flat: NewFlat, misfit: float) -> list[NewFlat]:
+    """Add one order after another while that helps; return the ways of adding them that fit best."""
+    best: list[NewFlat] = []
+    first = flat.counted.instrument.orders[0] - flat.unlisted[0]
+    for added in range(1, _MOST_UNLISTED + 1):
+        misfits = {}
+        for below in range(min(added, first - 1) + 1):
+            unlisted = flat.unlisted[0] + below, flat.unlisted[1] + added - below
+            with suppress(MomosError):  # The grating may have no such orders.
+                if (msf := replace(flat, unlisted=unlisted).first_look()) and _all_lit(flat, msf):
+                    misfits[unlisted] = _misfit(flat, msf)
+        least = min(misfits.values(), default=np.inf)
+        if _BETTER * least < misfit:
+            kept = [each for each in misfits if misfits[each] < _BETTER * least]
+            best, misfit = [replace(flat, unlisted=each) for each in kept], least
+        # Where nothing fitted, two orders may be missing.
+        if misfit < _POOR_FIT or (misfit != least and (misfit < np.inf or added > 1)):
             break
-        tried.add((below, above))
-        try:
-            rough = attempt(replace(flat, unlisted=(below, above), learns=False, paper=False))
-        except MomosError:  # The grating has no such orders.
-            break
-        if rough.failed:
-            spare.pop(0)
-            continue
-        shares = _shares(flat, rough.calibration)
-        exact = np.nanmedian(rough.calibration.msf.goodness) < _GOOD_FIT
-        lit = shares > (_LEAST_SHARE if exact else _LEAST_ROUGH_SHARE)
-        lit_below, lit_above = np.flatnonzero(lit[:below]), np.flatnonzero(lit[::-1][:above])
-        found = int(below - lit_below.min(initial=below)), int(above - lit_above.min(initial=above))
-        spare = [1] if 0 < below == found[0] or above == found[1] else []
-    return found
+    return best
 
 
-def _shares(flat: NewFlat, calibration: Calibration) -> np.ndarray:
-    """Return each modelled order's share of the flat's photons."""
-    orders = replace(flat, unlisted=calibration.msf.unlisted).modelled.orders
-    arguments = flat.flat.counts, flat.flat.total, orders, flat.counted.clock, "boundaries"
-    result = sort_histograms(calibration.msf.every_order(), *arguments, flat.workers)
+def _all_lit(flat: NewFlat, msf: SpreadFunction) -> bool:
+    """Tell whether the outermost unlisted orders are lit, and no dark one lies among lit ones."""
+    least = _LEAST_SHARE if np.nanmedian(msf.goodness) < _GOOD_FIT else _LEAST_ROUGH_SHARE
+    shares, (below, above) = _shares(flat, msf), msf.unlisted
+    lit = np.flatnonzero(shares > least)
+    ends = (not below or shares[0] > least) and (not above or shares[-1] > least)
+    return bool(ends and len(lit) and lit[-1] - lit[0] + 1 == len(lit))
+
+
+def _choose(flats: list[NewFlat], attempt: Callable[[NewFlat], Attempt]) -> NewFlat | None:
+    """Return the flat under whose orders the lamp shows the most lines, if it solves under any."""
+    if len(flats) == 1:
+        return flats[0]
+    solved = (attempt(replace(each, learns=False)).calibration.solutions for each in flats)
+    lines = [sum(fiber.lines["used"].sum() for fiber in each) for each in solved]
+    return flats[np.argmax(lines)] if any(lines) else None
+
+
+def _shares(flat: NewFlat, msf: SpreadFunction) -> np.ndarray:
+    """Return each modelled order's share of the flat's photons, in the fibers that `msf` has."""
+    orders, fibers = replace(flat, unlisted=msf.unlisted).modelled.orders, slice(len(msf.shape))
+    triggers, clock = flat.flat.total[fibers], flat.counted.clock[fibers]
+    arguments = msf.flat, triggers, orders, clock, "boundaries", flat.workers
+    result = sort_histograms(msf.every_order(), *arguments)
     usable = (result.quality & ~Quality.UNLIT == 0) & np.isfinite(result.counts)
     photons = np.sum(result.counts, axis=(0, 2), where=usable)
     return photons / max(photons.sum(), 1)
 
 
-def _describe(flat: NewFlat, calibration: Calibration) -> str:
-    orders = replace(flat, unlisted=calibration.msf.unlisted).modelled.orders
-    shares = dict(zip(orders, _shares(flat, calibration), strict=True))
-    found = [f"{m} ({shares[m]:.1%})" for m in orders if m not in calibration.instrument.orders]
+def _describe(flat: NewFlat, msf: SpreadFunction) -> str:
+    orders = replace(flat, unlisted=msf.unlisted).modelled.orders
+    shares = dict(zip(orders, _shares(flat, msf), strict=True))
+    found = [f"{m} ({shares[m]:.1%})" for m in orders if m not in flat.counted.instrument.orders]
     return (
         f"The flat has light that spectrograph.orders does not list, in order {' and '.join(found)}"
         ". It is modelled, and left out of the spectra; list it there to extract it too."
