@@ -119,6 +119,12 @@ class Calibration:
             added = flags & ~stored.quality
         return replace(stored, msf=replace(stored.msf, quality=stored.msf.quality | added))
 
+    def _fits_version_1(self) -> bool:
+        """Tell whether there is nothing here that a reader of that version would drop in silence."""
+        msf, colors = self.msf, [each.color is not None for each in self.solutions]
+        newer = *colors, *msf.tables, *msf.unlisted, msf.dark, self.rate_effects.hdus()
+        return not any(newer)
+
     def write(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Save as a FITS file.
 
@@ -130,8 +136,8 @@ class Calibration:
             Whether to replace an existing file.
         """
         primary = fits_io.primary_hdu("calibration", self.provenance)
-        if all(solution.color is None for solution in self.solutions):
-            primary.header["FORMATV"] = 1  # whose readers would drop colour terms in silence
+        if self._fits_version_1():
+            primary.header["FORMATV"] = 1
         primary.header["INSTRUME"] = fits_io.header_text(self.instrument.name)
         primary.header["FIRSTORD"] = (int(self.instrument.orders[0]), "order of the first row")
         hdus = [

@@ -1,4 +1,4 @@
-"""Refusing exposures that are not what they are given as, or not from the same detector."""
+"""Refusing exposures that are not what they are given as, too bright, or of other instruments."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -7,16 +7,11 @@ import numpy as np
 
 from momos.calibration.exposures import BinnedExposure
 from momos.errors import CalibrationError
-from momos.events.exposure import Exposure
 from momos.instrument import Instrument
-from momos.quality import Quality
 from momos.response.neighbors import local_median
-from momos.response.sorting import OrderCounts
 
 # In a spectrum of lines, more than this share of the photons stands above the local level.
 _LINE_SHARE = 0.3
-# The deviance a photon that no model error explains; another detector's gains give far more.
-_FOREIGN_MISFIT = 0.1
 # With over this share of its triggers in saturated pixels, that is why an exposure is refused.
 _SATURATED_SHARE = 0.05
 
@@ -72,35 +67,6 @@ def check_same_design(one: Instrument, other: Instrument, names: str) -> None:
             f"{names} come from different instruments: {_describe(one)}, and {_describe(other)}. "
             "Use exposures and a calibration of one instrument."
         )
-
-
-def check_same_detector(
-    exposure: Exposure, result: OrderCounts, triggers: np.ndarray, reference: str
-) -> None:
-    """Refuse an exposure whose phases do not follow the MSF, which comes from `reference`."""
-    for fiber, photons in enumerate(triggers):
-        judged = np.isfinite(result.counts[fiber]).all(axis=0) & (photons >= 3)
-        judged &= result.quality[fiber, 0] & Quality.SATURATED == 0
-        if _is_foreign(result.excess[fiber, judged], photons[judged]):
-            where = f" in fiber {fiber}" if len(triggers) > 1 else ""
-            raise CalibrationError(
-                f"The phases in {exposure.name} do not follow the peaks of {reference}{where}. It "
-                "likely comes from another detector, or from this one with other gains, another "
-                "phase unit or other resIDs. Use a flat taken with the same detector and settings."
-            )
-
-
-def _is_foreign(excess: np.ndarray, photons: np.ndarray) -> bool:
-    """Tell whether pixels with this excess deviance and these photons miss their peaks at large."""
-    if len(photons) < 8:
-        return False
-    misfit, bright = np.minimum(excess / photons, 1), photons >= 100
-    # Dark counts spoil only the faint pixels, so bright ones that fit settle the matter.
-    if bright.sum() >= 16 and np.median(misfit[bright]) < _FOREIGN_MISFIT / 2:
-        return False
-    # Each pixel has one vote, so that a few hot ones do not decide.
-    weight = np.minimum(photons, 30)
-    return bool(np.average(misfit, weights=weight) > _FOREIGN_MISFIT + 5 / np.sqrt(weight.sum()))
 
 
 def _share_in_lines(triggers: np.ndarray) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from momos.calibration import false_counts, line_shapes
 from momos.calibration.calibration import Calibration
-from momos.calibration.checks import check_same_detector
+from momos.calibration.disagreement import Comparison
 from momos.calibration.exposures import BinnedExposure
 from momos.calibration.false_counts import Dark
 from momos.calibration.flat.fit import FlatHistograms, check_misfit, fit_fiber, unfitted_fiber
@@ -76,7 +76,7 @@ class NewLamp:
             usable = (lamp.quality[0] & ~Quality.MISFIT == 0) & np.isfinite(lamp.counts[0])
             variance += (_GHOSTS * (triggers - np.nan_to_num(lamp.counts[0]))) ** 2
         else:
-            check_same_detector(self.counted.exposure, lamp, triggers, "the flat")
+            Comparison(tracked.counted, tracked.msf, lamp, "the flat", fiber).check_same_detector()
             tracked.warn()
         solution = solve_wavelengths(
             np.where(usable, lamp.counts[0], 0),
@@ -148,7 +148,7 @@ class NewFlat:
         return instrument
 
     def first_look(self) -> SpreadFunction | None:
-        """Return the first fiber's likeliest simple MSF, if any fits; `responses` starts with it."""
+        """Return the first fiber's likeliest simple MSF, if any; `responses` starts with it."""
         fits, kept = tee(self._fits(0))
         try:
             msf = next(fits).msf

@@ -61,7 +61,7 @@ def with_unlisted_orders(flat: NewFlat, attempt: Callable[[NewFlat], Attempt]) -
 
 
 def _misfit(flat: NewFlat, msf: SpreadFunction | None) -> float:
-    """Return how badly an MSF explains the flat, counting failed pixels and light above its peaks."""
+    """Return how badly an MSF explains the flat, with failed pixels and light above its peaks."""
     if msf is None or not np.any(fitted := msf.window[..., 1] > 0):
         return np.inf
     failed = msf.quality[:, 0] & (Quality.BAD_FIT | Quality.ORDER_AMBIGUOUS) != 0
@@ -80,7 +80,7 @@ def _above(flat: NewFlat, msf: SpreadFunction) -> float:
 
 
 def _better_fits(flat: NewFlat, misfit: float) -> list[NewFlat]:
-    """Add one order after another while that helps; return the ways of adding them that fit best."""
+    """Add one order after another while that helps; return the ways to add them that fit best."""
     best: list[NewFlat] = []
     first = flat.counted.instrument.orders[0] - flat.unlisted[0]
     for added in range(1, _MOST_UNLISTED + 1):

@@ -16,6 +16,7 @@ from momos.instrument import InstrumentLike
 from momos.plots import (
     bleed,
     gain,
+    line_shapes,
     lines,
     maps,
     optics,
@@ -57,6 +58,7 @@ KINDS = {
         "pixel": Kind(pixels.draw_calibration, ("pixel",)),
         "lines": Kind(lines.draw, ("order",)),
         "phases": Kind(phases.draw_calibration),
+        "shape": Kind(line_shapes.draw, ("pixel",)),
         "flat": Kind(spectra.draw_flat, ("order", "band")),
     },
     "spectrum": {

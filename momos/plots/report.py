@@ -9,7 +9,7 @@ import numpy as np
 from momos.calibration import verdict
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
 from momos.calibration.verdict import Finding, Verdict, judge
-from momos.plots import lines, maps, pages, phases, pixels, spectra
+from momos.plots import line_shapes, lines, maps, pages, phases, pixels, spectra
 from momos.plots.figures import make_figure
 from momos.plots.pages import picture, table, tag
 from momos.plots.subjects import Subject, View
@@ -20,6 +20,7 @@ _FIGURES = (
     (maps.draw, "Each sample's resolving power and bleed, and each pixel's fit and flags."),
     (lines.draw, "The sorted lamp. Its lines should scatter about zero, with no trend."),
     (phases.draw_calibration, "The flat. In energy, each order should be one smooth band."),
+    (line_shapes.draw, "The lines' shape, on a log scale. It should follow the flat's points."),
     (spectra.draw_flat, "The sorted flat should follow the blaze, with no spikes."),
     (partial(pixels.draw_calibration, guess=False), "A pixel from the middle of the array."),
 )

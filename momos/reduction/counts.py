@@ -8,6 +8,7 @@ import numpy as np
 
 from momos.calibration import checks
 from momos.calibration.calibration import Calibration
+from momos.calibration.disagreement import Comparison
 from momos.calibration.exposures import BinnedExposure, count_exposure, design_line_sigma
 from momos.calibration.tracking import follow_gain
 from momos.errors import MomosError, MomosWarning
@@ -129,9 +130,10 @@ def sort_exposure(
     sag = calibration.rate_effects.sag
     tracked = follow_gain(counted, msf, calibration.flat_rate, workers, sag=sag, fit=track_gain)
     result = tracked.counted.sort(tracked.msf, workers, method)
-    checks.check_same_detector(exposure, result, found.total, "the calibration")
+    comparison = Comparison(tracked.counted, tracked.msf, result, "the calibration")
+    comparison.check_same_detector()
     tracked.warn()
-    _warn_of_flags(exposure, result.quality, calibration.quality)
+    comparison.warn(calibration.quality)
     quality = result.quality | calibration.quality
     if check_live_time:
         quality = quality | _flag_silent(counted, result, calibration)[:, np.newaxis]
@@ -280,16 +282,3 @@ def _flag_silent(
             message = f"In {counted.exposure.name}, {which} never fired, {outcome}."
             warnings.warn(message, MomosWarning, stacklevel=4)
     return marked[Verdict.FAULT] * np.int32(Quality.DEAD)
-
-
-def _warn_of_flags(exposure: Exposure, quality: np.ndarray, before: np.ndarray) -> None:
-    usable = (before == 0).any(axis=1)
-    reasons = {
-        Quality.SATURATED: (0, "count too fast to be corrected. Use less light"),
-        Quality.MISFIT: (0.02, "do not follow the calibration. Take a flat nearer in time"),
-    }
-    for flag, (allowed, reason) in reasons.items():
-        flagged = int(np.sum(usable & (quality[:, 0] & flag != 0)))
-        if flagged > allowed * usable.sum():
-            message = f"{flagged} pixels of {exposure.name} are flagged: they {reason}."
-            warnings.warn(message, MomosWarning, stacklevel=4)
