@@ -36,7 +36,7 @@ _LEAST_RIDING = 0.002
 _LEAST_BLUR = 0.1
 _SMOOTHING_BINS = 1.5 ** np.arange(7)
 #: The share of a pixel's pulses that is allowed to lie anywhere.
-_STRAY_SHARE = 0.01
+_STRAY_SHARE = 0.001
 _LEAST_PHOTONS = 30
 #: An unseen pulse is given the heights of this many others of its pixel in turn.
 _UNSEEN_HEIGHTS = 6

@@ -32,6 +32,8 @@ _RISKY_SCATTER, _MOST_SCATTER = 0.2, 0.36
 _SURGE_SPANS, _LEAST_SURGE_PHOTONS = 256, 400
 #: A hot pixel has this many times the triggers that it should have, and this many more.
 _HOT_RATIO, _HOT_PHOTONS = 4, 5
+#: A fit that frees each pixel's gain still tells the orders apart when they start this far out.
+_NEAR_ENOUGH = 0.015
 _STILL = Curve(np.zeros(1), np.zeros(1), np.zeros(1))
 
 
@@ -63,6 +65,15 @@ class Tracked:
     def correction(self) -> HeightCorrection:
         """What brings each photon to the calibration's own MSF."""
         return replace(self.counted.correction, track=self.drift.track if self.drift else None)
+
+    def at_flat_gain(self, fibers: slice) -> BinnedExposure:
+        """Return the exposure with these fibers' peaks near enough to where the flat had them."""
+        if self.drift is None or np.quantile(abs(self.gains.log_gain), 0.95) < _NEAR_ENOUGH:
+            return self.counted
+        own, response = np.ones(self.counted.flagged.shape), np.zeros(self.counted.flagged.shape)
+        own[fibers], response[fibers] = self.drift.track.own, self.drift.track.response
+        track = replace(self.drift.track, own=own, response=response)
+        return self.counted.recount(replace(self.correction, track=track))
 
     def warn(self) -> None:
         """Give the warnings."""
@@ -137,7 +148,7 @@ def follow_gain(
     track = changing_track(np.exp(gains.log_gain), curve, response[fibers], surge)
     error = np.sqrt(np.interp(track.times, (curve or _STILL).places, (curve or _STILL).variance))
     drift = Drift(track, np.sqrt(gains.variance), error, float(np.exp(gains.level)), gains.scatter)
-    moved = with_gains(listed, gains.log_gain, gains.variance)
+    moved = with_gains(listed, gains.log_gain, gains.variance, min(track.common.min(), 1))
     return Tracked(counted, moved, gains, drift, _judge(drift, scale, name))
 
 

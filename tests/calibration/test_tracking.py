@@ -20,7 +20,7 @@ from momos.response.gain.records import RateEffects
 from momos.spectra.files import read_extraction
 
 STEADY = Lab(lines=GAUSSIAN)
-BUSY = replace(STEADY, riding=0.5, decay=70e-6, sag=0.02)
+BUSY = Lab(riding=0.5, decay=70e-6, sag=0.02)
 OWN = 1 + 0.006 * np.random.default_rng(1).standard_normal(STEADY.pixels)
 SECONDS = 20
 ONE_ORDER = STEADY.flat(20) * (STEADY.order == 5)
@@ -45,7 +45,7 @@ def steady(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def busy(tmp_path_factory):
-    """Everything at once: the flat's gain slides by 3%, and the lamp's has jumped."""
+    """The measured lines; the flat's gain slides by 3%, and the lamp's has jumped."""
     folder = tmp_path_factory.mktemp("busy")
     return calibrated(BUSY, folder, lambda t, p: 1 + 0.015 * (t - 1), lambda t, p: 0.97 * OWN[p])
 
@@ -55,13 +55,13 @@ def table(tmp_path):
     return tmp_path / "target.h5"
 
 
-def assert_sound(spectra, truth, lab, totals=0.0):
+def assert_sound(spectra, truth, lab):
     figures = score(spectra, truth, lab)
     assert figures["usable"] > 0.98
     assert abs(figures["mean"]) < 0.1
     assert 0.9 < figures["deviation"] < 1.1
     assert figures["ghost"] < 5
-    assert np.all(abs(figures["totals"] - totals) < 0.01 + 2 / np.sqrt(truth.sum(axis=1)))
+    assert np.all(abs(figures["totals"]) < 0.01 + 2 / np.sqrt(truth.sum(axis=1)))
     assert figures["wavelength"] < 0.1
 
 
@@ -147,23 +147,25 @@ def test_a_large_drift_is_followed_with_a_warning(steady, table):
         assert_sound(momos.extract(table, steady), truth, STEADY)
 
 
-def test_the_calibration_learns_the_effects_of_rate(busy, steady):
+def test_the_calibration_learns_the_effects_of_rate(busy):
     effects = busy.rate_effects
     assert effects.riding.amplitude == pytest.approx(BUSY.riding, rel=0.03)
     assert effects.riding.decay == pytest.approx(BUSY.decay, rel=0.03)
     assert effects.riding.unseen
     assert effects.sag == pytest.approx(BUSY.sag / 1000, rel=0.15)
-    # The flat's slide alone would widen the narrowest peaks by 13%.
-    widths = [np.nanmedian((each.sigma / each.center)[0, -1]) for each in (busy, steady)]
-    assert widths[0] == pytest.approx(widths[1], rel=0.04)
+
+
+def test_a_flat_is_brought_to_its_mean_gain(steady, table):
+    STEADY.expose(table, STEADY.flat(), 1.2, 1, gain=lambda t, p: 1 + 0.04 * (t - 0.6))
+    flat = count_exposure(open_exposure(table), steady.instrument, steady.resids, steady.msf.grid)
+    track = steady_flat(flat).correction.track
+    np.testing.assert_allclose(track.common, 1 + 0.04 * (track.times - 0.6), atol=0.002)
 
 
 @pytest.mark.parametrize(("light", "seconds"), [(BUSY.star(10), SECONDS), (BUSY.flat(3000), 0.5)])
-def test_all_together_no_photon_is_lost(busy, steady, table, light, seconds):
-    truth = STEADY.expose(table, light, seconds, 3)
-    undisturbed = score(momos.extract(table, steady), truth, STEADY)["totals"]
+def test_all_together_no_photon_is_lost(busy, table, light, seconds):
     truth = BUSY.expose(table, light, seconds, 3, gain=lambda t, p: sliding(t * 20 / seconds, p))
-    assert_sound(momos.extract(table, busy), truth, BUSY, undisturbed)
+    assert_sound(momos.extract(table, busy), truth, BUSY)
 
 
 @pytest.mark.parametrize("riding", [-0.1, 0.03, 1.0])

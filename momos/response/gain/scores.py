@@ -55,18 +55,25 @@ class Scores:
 
 
 def with_gains(
-    msf: SpreadFunction, log_gain: np.ndarray, variance: np.ndarray | None = None
+    msf: SpreadFunction, log_gain: np.ndarray, variance: np.ndarray | float = 0, least: float = 1
 ) -> SpreadFunction:
-    """Return the MSF of pixels whose gains have moved, and are known less well by `variance`."""
-    shape, window, covariance = msf.shape.copy(), msf.window.copy(), msf.covariance
+    """Return the MSF of pixels whose gains have moved, and are known less well by `variance`.
+
+    `least` is the least gain by which any of the heights have already been divided.
+    """
+    shape, covariance, gain = msf.shape.copy(), msf.covariance.copy(), np.exp(log_gain)
     shape[..., model.GAIN] += log_gain
-    # The window's top follows the highest peak. Its bottom is the trigger's threshold, and stays.
-    top = np.round(window[..., 1] * np.exp(log_gain))
-    window[..., 1] = top.clip(window[..., 0], msf.grid.bins)
-    if variance is not None:
-        covariance = covariance.copy()
-        covariance[..., model.GAIN, model.GAIN] += variance
-    return replace(msf, shape=shape, window=window, covariance=covariance)
+    covariance[..., model.GAIN, model.GAIN] += variance
+    # The trigger's threshold may have moved with the gain or not. Bins above both are safe.
+    first = np.ceil(msf.window[..., 0] * np.maximum(gain, 1 / least))
+    last = np.round(msf.window[..., 1] * gain).clip(0, msf.grid.bins)
+    window = np.stack([np.minimum(first, last), last], axis=-1).astype(msf.window.dtype)
+    # An order's photons stay those that would have passed the threshold in the flat.
+    tables = tuple(
+        table and replace(table, threshold=table.threshold * own)
+        for table, own in zip(msf.tables, gain, strict=False)
+    )
+    return replace(msf, shape=shape, window=window, covariance=covariance, tables=tables)
 
 
 def peak_bins(msf: SpreadFunction) -> np.ndarray:
@@ -93,7 +100,11 @@ def measure(
         used = model.inside(span, msf.grid.bins)[:, bins]
         shares = msf.profiles(*part)[..., bins].astype(np.float32) * used[:, np.newaxis]
         own, flat = (each[part][:, bins].astype(np.float32) * used for each in (counts, msf.flat))
-        components = np.concatenate([shares, smooth_components(used)], axis=1)
+        backgrounds = [smooth_components(used)]
+        if msf.dark is not None:
+            dark = (msf.dark.rate[part][:, bins] * used).astype(np.float32)
+            backgrounds.append((dark / (dark.sum(axis=1, keepdims=True) + 1e-20))[:, np.newaxis])
+        components = np.concatenate([shares, *backgrounds], axis=1)
         orders = shares.shape[1]
         start = np.where(np.arange(components.shape[1]) < orders, 1, _FIRST_BACKGROUND)
         mix = _assumed_mix(fit_mix(components, own, _MIX_ROUNDS, start))
