@@ -74,7 +74,7 @@ def test_own_parts_are_shrunk_and_what_is_left_reaches_the_errors(array):
     assert np.std(miss / np.sqrt(gains.variance[0])) == pytest.approx(1, abs=0.15)
     sure, unsure = (
         bench.sort(with_gains(msf, gains.log_gain, variance), counts).variance
-        for variance in (None, gains.variance)
+        for variance in (0, gains.variance)
     )
     # Against the slope of the sorting itself, when the gains are nudged.
     up, down = (
