@@ -13,7 +13,7 @@ from momos.calibration.disagreement import Comparison
 from momos.calibration.exposures import BinnedExposure
 from momos.calibration.false_counts import Dark
 from momos.calibration.flat.fit import FlatHistograms, check_misfit, fit_fiber, unfitted_fiber
-from momos.calibration.tracking import follow_gain
+from momos.calibration.tracking import Tracked, follow_gain
 from momos.calibration.wavelength.solution import LINE_DTYPE, WavelengthSolution
 from momos.calibration.wavelength.solve import solve_wavelengths
 from momos.errors import CalibrationError
@@ -58,17 +58,15 @@ class NewLamp:
     workers: Workers
     sag: float
 
+    def tracked(self, fibers: slice, response: FiberResponse) -> Tracked:
+        """Follow the lamp's gains in the one fiber that has this response."""
+        msf, rate = response.msf, response.rate[np.newaxis]
+        return follow_gain(self.counted, msf, rate, self.workers, sag=self.sag, fibers=fibers)
+
     def solve(self, fiber: int, response: FiberResponse, rough: bool = False) -> FiberWavelengths:
         """Sort the lamp with this response, and solve. A `rough` one is known to fit badly."""
         fibers = slice(fiber, fiber + 1)
-        tracked = follow_gain(
-            self.counted,
-            response.msf,
-            response.rate[np.newaxis],
-            self.workers,
-            sag=self.sag,
-            fibers=fibers,
-        )
+        tracked = self.tracked(fibers, response)
         lamp = tracked.counted.sort(tracked.msf, self.workers, fibers=fibers)
         triggers = self.counted.histograms.total[fibers]
         usable, variance = lamp.quality[0] == 0, np.fmax(lamp.variance[0], LEAST_VARIANCE)
@@ -175,7 +173,7 @@ class NewFlat:
         """Solve the lamp under one of the `responses`, and learn the lines' shape if need be."""
         if not self.learns:
             return response, lamp.solve(fiber, response, rough=True)
-        evidence = self._evidence(fiber, response.msf.every_order(), lamp)
+        evidence = self._evidence(fiber, response, lamp)
         rough = line_shapes.simple_misfit(evidence, None) > 0
         try:
             if not rough:
@@ -213,15 +211,19 @@ class NewFlat:
         live_time = self.counted.histograms.live_time
         return FiberResponse(msf, result.counts[0] / live_time, error / live_time)
 
-    def _evidence(self, fiber: int, msf: SpreadFunction, lamp: Lamp) -> line_shapes.Evidence:
+    def _evidence(self, fiber: int, response: FiberResponse, lamp: Lamp) -> line_shapes.Evidence:
+        msf, own = response.msf.every_order(), slice(fiber, fiber + 1)
+
         def sorter(exposure: BinnedExposure) -> Sorter:
-            own, counted = slice(fiber, fiber + 1), exposure.histograms
+            counted = exposure.histograms
             counts, triggers = counted.counts[own], counted.total[own]
             return Sorter(msf, counts, triggers, self.modelled.orders, exposure.clock[own])
 
         flat, arc = (
             sorter(self.counted),
-            sorter(lamp.counted) if isinstance(lamp, NewLamp) else None,
+            sorter(lamp.tracked(own, response).at_flat_gain(own))
+            if isinstance(lamp, NewLamp)
+            else None,
         )
         background = msf.dark
         if background is None and arc is not None:
