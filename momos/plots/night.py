@@ -21,6 +21,8 @@ from momos.reduction.night.run import PAGE_MARK, Night, NightObject
 
 #: An exposure's time, and a value.
 Point = tuple[float | None, float | None]
+#: The throughput's axis spans at least this either way, so that noise does not look like cloud.
+_LEAST_RANGE = 0.05
 
 
 def write_page(night: Night) -> None:
@@ -136,6 +138,8 @@ def _trends(night: Night) -> Figure:
         for label, level in zip(each.facts["labels"], each.facts["levels"], strict=True)
     ]
     _dots(throughput, "Throughput", {"Standards": standards, "Targets": targets})
+    low, high = throughput.get_ylim()
+    throughput.set_ylim(min(low, 1 - _LEAST_RANGE), max(high, 1 + _LEAST_RANGE))
     exposures = [(e.entry.seen.time, e.outcome.facts, e.calibration) for e in night.exposures]
     gains = [(time, 100 * (g - 1)) for _, facts, _ in exposures for time, g in facts["gain"]]
     _dots(gain, "Gain change (%)", {"Exposures": gains})

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import astropy.units as u
 import numpy as np
+from astropy.io import fits
+from scipy.ndimage import gaussian_filter1d
 
 import momos
 from momos import sources
@@ -51,15 +53,15 @@ def simulate_night(folder, seed=0):
     field = ["sky", stars["WD 1"], "sky", stars["Companion"], "sky"]
     # Kind, source, hour, seconds, flexure in pixels, and gain at the start and the end.
     exposures = [
-        ("flat", "flat", 0.0, 5, 0.0, [0, 0]),
-        ("lamp", "lamp", 0.1, 10, 0.0, [0, 0]),
+        ("flat", "flat", 0.0, 15, 0.0, [0, 0]),
+        ("lamp", "lamp", 0.1, 5, 0.0, [0, 0]),
         ("standard", standard, 1.5, 10, 0.1, [-0.005, -0.008]),
         ("target", field, 2.3, 8, 0.2, [-0.01, -0.02]),
         ("target", field, 3.5, 8, 0.35, [-0.02, -0.025]),
-        ("target", field, 4.5, 2, 0.45, [-0.4, -0.4]),
+        ("target", field, 4.5, 1, 0.45, [-0.4, -0.4]),
         ("standard", standard, 5.3, 10, 0.55, [0.01, 0.0]),
         ("target", field, 6.5, 8, 0.7, [0.02, 0.01]),
-        ("lamp", "lamp", 8.0, 10, 0.9, [0, 0]),
+        ("lamp", "lamp", 8.0, 5, 0.9, [0, 0]),
     ]
     rows = ["file,kind,object,ra,dec,reference,fiber,sky,start,exptime,beam_map"]
     for number, (kind, source, hour, seconds, flexure, gains) in enumerate(exposures):
@@ -93,3 +95,18 @@ def simulate_night(folder, seed=0):
     FIVE.write(folder / "five.toml")
     (folder / "night.csv").write_text("\n".join(rows) + "\n")
     return folder / "night.csv"
+
+
+def against_truth(path, name):
+    """Return a spectrum over the truth in 10 nm bands from 400 to 770 nm, and each bin's pull."""
+    data = fits.getdata(path)
+    data = data[~data["mask"] & (data["wavelength"] > 400) & (data["wavelength"] < 770)]
+    step, pixel = 5e-5, np.median(np.diff(np.log(data["wavelength"])))
+    grid = np.exp(np.arange(np.log(350), np.log(850), step))
+    blur = np.hypot(1 / (2.355 * SMALL.spectrograph.resolving_power), pixel / np.sqrt(12))
+    true = np.interp(
+        data["wavelength"], grid, gaussian_filter1d(true_flux(name, grid), blur / step)
+    )
+    band = (data["wavelength"] // 10 - 40).astype(int)
+    ratio = np.bincount(band, data["flux"]) / np.bincount(band, true)
+    return ratio, (data["flux"] - true) / data["uncertainty"]

@@ -53,7 +53,7 @@ class Workshop:
     ) -> Job:
         """Return the job of calling ``work(*given, workers)``, with its record at `place`."""
         instrument = self.plan.instrument and self.plan.instrument.to_toml()
-        key = digest(depends_on, instrument)
+        key = digest(place, depends_on, instrument)
         return Job(place.with_suffix(".json"), key, partial(work, *given))
 
     def run(self, step: str, jobs: Sequence[Job]) -> list[Outcome]:
