@@ -11,6 +11,7 @@ import h5py
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import Table
 from hypothesis import given
 from hypothesis import strategies as st
 from nights import EVENING, FEIGE, FIELD, SMALL, true_flux, write_star
@@ -29,7 +30,8 @@ QUIET = SMALL.replace({"telescope.fiber_diameter": "2 arcsec"})
 
 @pytest.fixture(scope="module")
 def tables(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("tables")
+    folder = tmp_path_factory.mktemp("tables") / "night"
+    folder.mkdir()
 
     def expose(source, name, hour, seconds, shift=0, **pointing):
         options = {"start": EVENING + 3600 * hour, "exptime": seconds * u.s, "threads": 1}
@@ -47,16 +49,24 @@ def tables(tmp_path_factory):
 
 
 @pytest.fixture
-def folder(tables, tmp_path, monkeypatch):
-    shutil.copytree(tables, tmp_path / "night")
-    monkeypatch.chdir(tmp_path)
+def folder(tables, monkeypatch):
+    """The tables, and no results but the work that earlier tests have done on them."""
+    monkeypatch.chdir(tables.parent)
+    for path in Path("out").glob("*.*"):
+        path.unlink()
     return Path("night")
 
 
-def reduce(text, **options):
-    Path("night/log.csv").write_text(text, encoding="utf-8")
+@pytest.fixture(scope="module")
+def calibration(tables):
+    momos.calibrate(tables / "flat.h5", tables / "arc1.h5", output=tables.parent / "cal.fits")
+    return "cal.fits"
+
+
+def reduce(text, home="night", **options):
+    Path(home, "log.csv").write_text(text, encoding="utf-8")
     with warnings.catch_warnings(action="ignore", category=momos.MomosWarning):
-        return momos.reduce("night/log.csv", options.pop("output", "out"), **options)
+        return momos.reduce(f"{home}/log.csv", options.pop("output", "out"), **options)
 
 
 def flux_ratio(path, low=410, high=750):
@@ -97,21 +107,24 @@ def test_a_drafted_log_reduces_and_a_second_run_redoes_only_what_changed(folder)
     assert redone == {"a1", "a2", "WD"}
     assert night.spectra["WD 1"].read_bytes() == first
     reference = np.loadtxt(folder / "feige110.csv", delimiter=",") * [1, 2]
-    np.savetxt(folder / "feige110.csv", reference, header="vacuum nm, flux [erg/s/cm2/AA]")
-    assert flux_ratio(reduce(log).spectra["WD 1"]) == pytest.approx(2, rel=0.02)
+    np.savetxt("twice.csv", reference, header="vacuum nm, flux [erg/s/cm2/AA]")
+    assert flux_ratio(
+        reduce(log.replace("feige110.csv", "../twice.csv")).spectra["WD 1"]
+    ) == pytest.approx(2, rel=0.02)
 
 
 def test_bad_exposures_fail_alone_and_set_the_exit_status(folder, capsys):
-    os.truncate(folder / "a2.h5", 50_000)
-    shutil.copy(folder / "a1.h5", folder / "no_lamp.h5")
-    shutil.copy(folder / "std.h5", folder / "other.h5")
-    shutil.copy(folder / "std.h5", folder / "set.h5")
-    set_attributes(folder / "no_lamp.h5", UNIXSTR=EVENING + 10)
-    set_attributes(folder / "set.h5", UNIXSTR=EVENING + 3600 * 16)
-    rows = "no_lamp.h5,lamp\nother.h5,target,WD 1,,,,none\nset.h5,target,Lost,,,,none\n"
+    os.truncate(shutil.copy(folder / "a2.h5", "cut.h5"), 50_000)
+    shutil.copy(folder / "std.h5", "other.h5")
+    set_attributes(shutil.copy(folder / "a1.h5", "star.h5"), UNIXSTR=EVENING + 3600 * 6)
+    set_attributes(shutil.copy(folder / "std.h5", "set.h5"), UNIXSTR=EVENING + 3600 * 16)
+    rows = "../cut.h5,target,WD 1\n../star.h5,lamp\n../other.h5,target,WD 1\n../set.h5,target,Lost"
     (folder / "log.csv").write_text(LOG + rows)
     assert run(["reduce", "night/log.csv", "-o", "out"]) == 3
-    assert "4 exposure(s) failed: a2.h5, no_lamp.h5, other.h5, set.h5." in capsys.readouterr().err
+    assert (
+        "4 exposure(s) failed: ../cut.h5, ../star.h5, ../other.h5, ../set.h5."
+        in capsys.readouterr().err
+    )
     page = Path("out/index.html").read_text()
     assert all(cause in page for cause in ("different objects", "below the horizon", "no spectrum"))
     assert sorted(path.name for path in Path("out").glob("*.fits")) == [
@@ -132,20 +145,20 @@ def test_the_whole_log_is_checked_before_any_work(folder):
         "a2.h5,target,WD 1,15,30,,1": "no fiber 1",
     }
     with pytest.raises(momos.MomosError) as refusal:
-        reduce(LOG + "\n".join(rows))
+        reduce(LOG + "\n".join(rows), output="new")
     for line, cause in enumerate(rows.values(), start=7):
         assert any(
             t.startswith(f"Line {line}:") and cause in t for t in str(refusal.value).split("\n")
         )
     assert "Line 13: WD 1 is at two places" in str(refusal.value)
     with pytest.raises(momos.MomosError, match="It has no lamp"):
-        reduce(HEAD + "flat.h5,flat\n" + TARGETS)
-    assert not Path("out").exists()
-    Path("out").mkdir()
-    Path("out/WD_1.fits").write_text("a user's own")
+        reduce(HEAD + "flat.h5,flat\n" + TARGETS, output="new")
+    assert not Path("new").exists()
+    Path("new").mkdir()
+    Path("new/WD_1.fits").write_text("a user's own")
     with pytest.raises(momos.MomosError, match=r"WD_1\.fits exists"):
-        reduce(LOG)
-    assert os.listdir("out") == ["WD_1.fits"]
+        reduce(LOG, output="new")
+    assert os.listdir("new") == ["WD_1.fits"]
 
 
 class Page(HTMLParser):
@@ -163,20 +176,18 @@ class Page(HTMLParser):
 
 def test_names_stay_text_and_what_the_log_lacks_is_said(folder):
     names = ["../<script>x</script> $\\α$", "../<SCRIPT>x<:script> $\\α$", "星 'a' & b"]
-    for name in ("a1.h5", "a2.h5", "std.h5"):
-        with h5py.File(folder / name, "r+") as file:
-            del file["momos"].attrs["instrument"], file["photons/photontable"].attrs["OBJECT"]
-    for name in ("flat.h5", "arc1.h5"):
-        with h5py.File(folder / name, "r+") as file:
+    for path in Path(shutil.copytree(folder, "bare")).glob("*.h5"):
+        with h5py.File(path, "r+") as file:
             del file["momos"].attrs["instrument"]
-    set_attributes(folder / "std.h5", RA="", DEC="")
+        set_attributes(path, OBJECT="")
+    set_attributes("bare/std.h5", RA="", DEC="")
     rows = [
         f"{file}.h5,target,{name}" for file, name in zip(("a1", "a2", "std"), names, strict=True)
     ]
     nowhere = QUIET.replace(
         {f"telescope.{key}": None for key in ("latitude", "longitude", "height")}
     )
-    night = reduce(HEAD + CALIBRATIONS + "\n".join(rows), instrument=nowhere)
+    night = reduce(HEAD + CALIBRATIONS + "\n".join(rows), "bare", instrument=nowhere)
     assert not night.failed
     assert {path.parent for path in night.spectra.values()} == {Path("out").resolve()}
     assert len({path.name.lower() for path in night.spectra.values()}) == 3
@@ -211,15 +222,14 @@ def test_on_dask_the_spectra_are_the_same(folder):
     with distributed.Client(
         processes=False, n_workers=1, threads_per_worker=2, dashboard_address=None
     ) as client:
-        remote = reduce(log, scheduler=client)
-    local = reduce(log, output="here")
+        remote = reduce(log, output="remote", scheduler=client)
+    local = reduce(log)
     assert remote.warnings == local.warnings != []
     flux = (fits.getdata(night.spectra["WD 1"])["flux"] for night in (remote, local))
     np.testing.assert_array_equal(*flux)
 
 
-def test_a_recipe_does_in_python_what_the_command_does(folder, capsys):
-    momos.calibrate(folder / "flat.h5", folder / "arc1.h5", output="cal.fits")
+def test_a_recipe_does_in_python_what_the_command_does(folder, calibration, capsys):
     steps = {"standard": folder / "std.h5", "reference": folder / "feige110.csv"}
     recipe = momos.Recipe(**steps, barycentric=True)
     spectra = momos.extract(folder / "a1.h5", "cal.fits", recipe=recipe)
@@ -235,10 +245,7 @@ def test_a_recipe_does_in_python_what_the_command_does(folder, capsys):
         momos.extract(folder / "a1.h5", "cal.fits", recipe=momos.Recipe(sky_fibers=[1]))
 
 
-def test_products_are_dated_and_corrected_at_the_photons_mean_time(folder):
-    from astropy.table import Table
-
-    calibration = momos.calibrate(folder / "flat.h5", folder / "arc1.h5", output="cal.fits")
+def test_products_are_dated_and_corrected_at_the_photons_mean_time(folder, calibration):
     fading = {"light_curve": ([0, 2] * u.s, [1, 0]), "exptime": 2 * u.s, "start": EVENING + 20_000}
     pointing = {"target": "α", "ra": FIELD[0], "dec": FIELD[1], "instrument": QUIET}
     momos.simulate(folder / "wd1.csv", "fading.h5", **fading, **pointing)
