@@ -183,6 +183,8 @@ def _exposure_row(night: Night, entry: Entry) -> list[Element | str]:
     sightings = done.sightings if done else []
     objects = [f"{each.seen.object} in fiber {each.fiber}" for each in sightings]
     failed = entry.label in night.failed
+    chosen = [each.calibration for each in night.exposures]
+    used = done or any(entry is each for c in chosen for each in (*c.flat, c.lamp, *c.dark))
     return [
         entry.label,
         "standard" if any(sight.reference for sight in entry.sights) else entry.kind,
@@ -191,7 +193,7 @@ def _exposure_row(night: Night, entry: Entry) -> list[Element | str]:
         iso_time(entry.seen.start)[:19] if entry.seen.start else "",
         f"{sightings[0].airmass:.2f}" if sightings and sightings[0].airmass else "",
         done.calibration.label if done else "",
-        tag("td", "failed", class_="fail") if failed else "yes",
+        tag("td", "failed", class_="fail") if failed else "yes" if used else "not needed",
     ]
 
 

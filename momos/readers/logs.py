@@ -2,20 +2,21 @@
 
 import csv
 import io
+import math
 import re
+import unicodedata
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import pairwise
 from typing import TypeVar
 
-import astropy.units as u
-
 from momos.errors import MomosError
 from momos.readers.coordinates import parse_coordinates
-from momos.readers.delimiters import MISSING
+from momos.readers.delimiters import MISSING, could_be_either, decimal_marks, parse_number
 from momos.readers.text import read_text
 from momos.storage.atomic import PathLike
-from momos.units import positive_value
 
 Value = TypeVar("Value")
 
@@ -50,6 +51,7 @@ _RULE = re.compile(r"""[\s,;:|"'=+_-]*""")
 _UNIT = re.compile(r"[\[(]\s*(.*?)\s*[\])]")
 _WORD = re.compile(r'"[^"]*"|\S+')
 _BLANKS = " "
+_SECONDS = {"ms": 1e-3, "s": 1, "sec": 1, "seconds": 1, "min": 60, "minutes": 60, "h": 3600}
 
 
 @dataclass(frozen=True)
@@ -96,14 +98,14 @@ def read_log(path: PathLike) -> tuple[list[LogRow], list[tuple[int, str]]]:
                     "cell that holds the separator."
                 )
             if cells[: len(headings)] != headings:
-                rows.append(_parse(number, dict(zip(names, cells, strict=False)), units))
+                rows.append(_parse(number, dict(zip(names, cells, strict=False)), units, delimiter))
         except MomosError as error:
             faults.append((number, str(error)))
     return [row for row in rows if row.kind != "skip"], faults
 
 
 def _plain(heading: str) -> str:
-    return re.sub(r"[\W_]+", "", _UNIT.sub("", heading)).lower()
+    return re.sub(r"[\W_]+", "", _UNIT.sub("", unicodedata.normalize("NFKC", heading))).lower()
 
 
 def _column(heading: str) -> str | None:
@@ -189,7 +191,9 @@ def _aligned(line: str, starts: list[int]) -> list[str] | None:
     return None
 
 
-def _parse(line: int, cells: dict[str | None, str], units: dict[str | None, str]) -> LogRow:
+def _parse(
+    line: int, cells: dict[str | None, str], units: dict[str | None, str], delimiter: str
+) -> LogRow:
     def text(name: str) -> str:
         cell = cells.get(name, "")
         return "" if cell.lower() in MISSING else cell
@@ -221,9 +225,9 @@ def _parse(line: int, cells: dict[str | None, str], units: dict[str | None, str]
         text("reference") or text("atlas"),
         fibers=value("fiber", _fibers),
         sky=() if no_sky else value("sky", _fibers),
-        start=text("start"),
-        end=text("end"),
-        exptime=value("exptime", lambda cell: _seconds(cell, units.get("exptime", "s"))),
+        start=value("start", _moment) or "",
+        end=value("end", _moment) or "",
+        exptime=value("exptime", lambda cell: _seconds(cell, units.get("exptime", "s"), delimiter)),
         beam_map=text("beam_map"),
         airmass=value("airmass", _airmass) if kind in ("standard", "target") else None,
     )
@@ -240,10 +244,35 @@ def _fibers(cell: str) -> tuple[int, ...]:
     return tuple(sorted(fibers))
 
 
-def _seconds(cell: str, unit: str) -> float:
-    cell = re.sub(r",(?!\d{3}\b)", ".", cell)
-    unit = {"sec": "s", "seconds": "s", "minutes": "min"}.get(unit, unit)
-    return positive_value(cell if re.search(r"[a-z]$", cell) else f"{cell} {unit}", u.s, "exptime")
+def _seconds(cell: str, unit: str, delimiter: str) -> float:
+    """Read a duration, which may have its own unit."""
+    match = re.fullmatch(r"([0-9][0-9.,' ]*(?:e[-+]?[0-9]+)?) *([a-z]*)", cell.lower())
+    number, unit = (match[1].strip(), match[2] or unit) if match else ("?", "")
+    mark = "," if "," in number or delimiter == ";" else "."
+    with suppress(ValueError, KeyError):
+        marks = decimal_marks([number]) or {mark}
+        seconds = parse_number(number, marks.pop()) * _SECONDS[unit]
+        if 0 < seconds < math.inf and not (mark == "," and could_be_either(number)):
+            return seconds
+    raise MomosError(f"{cell!r} is not an exposure time. Give seconds as 1200 or 0.5, or 20 min.")
+
+
+def _moment(cell: str) -> str:
+    """Return a time as ISO text or as Unix seconds, refusing what could be another time."""
+    text = re.sub(r"^([0-9]{4})[/.]([0-9]{2})[/.]", r"\1-\2-", cell)
+    for form in ("%d %b %Y %H:%M:%S", "%d %b %Y %H:%M"):
+        with suppress(ValueError):
+            text = datetime.strptime(text, form).isoformat()
+    # Fewer digits are a Julian date or a spreadsheet's count of days.
+    if re.fullmatch(r"[0-9]{9,10}([.,][0-9]*)?", text):
+        return text.replace(",", ".")
+    with suppress(ValueError):
+        moment = datetime.fromisoformat(text.upper().removesuffix("UTC").strip())
+        if ":" in text:
+            return moment.isoformat()
+    raise MomosError(
+        f"{cell!r} is not a date with a time. Give UTC as 2025-09-02T03:30:00, or Unix seconds."
+    )
 
 
 def _airmass(cell: str) -> float:

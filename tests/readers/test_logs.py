@@ -81,6 +81,25 @@ def test_units_in_headings_are_heeded(tmp_path):
     assert (row.ra, row.exptime) == (22.5, 600)
 
 
+@pytest.mark.parametrize(
+    ("start", "exptime", "read_as"),
+    [
+        ("2025/09/02 03:30", "1 200", ("2025-09-02T03:30:00", 1200)),
+        ("2 Sep 2025 03:30:00", "0,5 min", ("2025-09-02T03:30:00", 30)),
+        ("1756783800,5", "2.5", ("1756783800.5", 2.5)),
+        ("45902,1", "1", None),
+        ("2025-09-02", "1", None),
+        ("02/09/2025 03:30", "1", None),
+        ("", "1.200", None),
+        ("", "0", None),
+    ],
+)
+def test_times_are_read_or_refused_but_not_guessed(start, exptime, read_as, tmp_path):
+    rows, faults = read(tmp_path, f"file;kind;start;exptime\na;flat;{start};{exptime}")
+    assert [(row.start, row.exptime) for row in rows] == [read_as] * (not faults)
+    assert bool(faults) == (read_as is None)
+
+
 def test_another_table_is_refused(tmp_path):
     with pytest.raises(MomosError, match="no line names the columns file and kind"):
         read(tmp_path, "wavelength,flux\n400,1\n")

@@ -27,6 +27,7 @@ class NightCalibration:
 
     flat: Series
     lamp: Entry
+    dark: Series
     outcome: Outcome
 
     @property
@@ -76,19 +77,7 @@ def calibrate_night(shop: Workshop, resids: Path | None) -> list[NightCalibratio
     for entry in (entry for flat in spoilt for entry in flat):
         entry.failure = ""
     made += _fit_flats(shop, [(entry,) for flat in spoilt for entry in flat], darks, resids)
-    if not made:
-        return []
-    pairs = [
-        (lamp, min(made, key=lambda first: distance(lamp, first.flat)))
-        for lamp in shop.usable("lamp")
-    ]
-    pairs = [(lamp, first) for lamp, first in pairs if first.lamp is not lamp]
-    jobs = [_job(shop, first.flat, lamp, reuse=[first.path]) for lamp, first in pairs]
-    for (lamp, first), outcome in zip(pairs, shop.run("Solving lamps", jobs), strict=True):
-        if not outcome.failure:
-            made.append(NightCalibration(first.flat, lamp, outcome))
-        elif all(each.lamp is not lamp for each in made):
-            lamp.failure = outcome.failure
+    made += _solve_lamps(shop, made, [dark for dark in darks if not dark[0].failure])
     for calibration in made:
         shop.note(calibration.label, calibration.outcome.warnings)
     return made
@@ -116,14 +105,52 @@ def _fit_flats(
             if outcome.failure:
                 failures.setdefault(index, f"With the lamp {lamp.label}: {outcome.failure}")
                 continue
-            made[index] = NightCalibration(flats[index], lamp, outcome)
+            made[index] = NightCalibration(flats[index], lamp, dark, outcome)
             if darks and not dark:
-                for entry in min(darks, key=lambda dark: distance(flats[index][0], dark)):
-                    entry.failure = f"The calibration works only without it. {failures[index]}"
+                _blame(
+                    min(darks, key=lambda dark: distance(flats[index][0], dark)), failures[index]
+                )
     for index in failures.keys() - made.keys():
         for entry in flats[index]:
             entry.failure = failures[index]
     return [made[index] for index in sorted(made)]
+
+
+def _solve_lamps(
+    shop: Workshop, fitted: list[NightCalibration], darks: list[Series]
+) -> list[NightCalibration]:
+    """Solve each other lamp on its nearest flat, with its own nearest dark if that works."""
+    waiting = []
+    for lamp in shop.usable("lamp") if fitted else []:
+        first = min(fitted, key=lambda first: distance(lamp, first.flat))
+        dark = min(darks, key=lambda dark: distance(lamp, dark), default=())
+        if first.lamp is not lamp:
+            waiting.append((lamp, first, () if dark is first.dark else dark))
+    made = []
+    failures: dict[str, tuple[Series, str]] = {}
+    while tries := waiting:
+        waiting = []
+        jobs = [
+            _job(shop, first.flat, lamp, reuse=[first.path], dark=_tables(dark))
+            for lamp, first, dark in tries
+        ]
+        for (lamp, first, dark), outcome in zip(
+            tries, shop.run("Solving lamps", jobs), strict=True
+        ):
+            if not outcome.failure:
+                made.append(NightCalibration(first.flat, lamp, dark or first.dark, outcome))
+                _blame(*failures.get(lamp.label, ((), "")))
+            elif dark:
+                waiting.append((lamp, first, ()))
+                failures[lamp.label] = dark, outcome.failure
+            elif all(each.lamp is not lamp for each in fitted):
+                lamp.failure = outcome.failure
+    return made
+
+
+def _blame(dark: Series, cause: str) -> None:
+    for entry in dark:
+        entry.failure = f"The calibration works only without it. {cause}"
 
 
 def _series(shop: Workshop, kind: str) -> list[Series]:
