@@ -120,7 +120,7 @@ class Calibration:
         return replace(stored, msf=replace(stored.msf, quality=stored.msf.quality | added))
 
     def _fits_version_1(self) -> bool:
-        """Tell whether there is nothing here that a reader of that version would drop in silence."""
+        """Tell whether a reader of that version would drop nothing in silence."""
         msf, colors = self.msf, [each.color is not None for each in self.solutions]
         newer = *colors, *msf.tables, *msf.unlisted, msf.dark, self.rate_effects.hdus()
         return not any(newer)

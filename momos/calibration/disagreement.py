@@ -22,6 +22,8 @@ _FOREIGN_MISFIT = 0.1
 _MANY_MISFITS = 0.02
 #: A fitted background is worth a warning from this share of an order's photons.
 _LARGE_BACKGROUND = 0.005
+#: So are peaks whose width has changed by this share, though each pixel alone still fits.
+_MUCH_WIDER = 0.03
 #: The cause is sought in this many pixels. It is what takes away this share of their misfit.
 _STUDIED, _EXPLAINED = 60, 0.6
 #: Pulses outside the bins in use are a cause from this share of the triggers, beyond the flat's.
@@ -84,6 +86,11 @@ class Comparison:
             messages.append(
                 f"{misfit.sum()} pixels of {name} are flagged: they do not follow "
                 f"{self.reference}. {cause}."
+            )
+        elif abs(change := max(np.atleast_1d(self.result.widening), key=abs)) > _MUCH_WIDER:
+            messages.append(
+                f"The pixels of {name} do not quite follow {self.reference}, so light may be in "
+                f"the wrong orders. {_other_width(np.expm1(change))}."
             )
         for message in filter(None, messages):
             warnings.warn(message, MomosWarning, stacklevel=4)
@@ -200,10 +207,16 @@ def _changed_peaks(
     causes = {
         GAIN: f"Their gains are {usual:+.1%} from the flat's, with {spread:.1%} of scatter. Let "
         "the gain be tracked, or take a flat nearer in time",
-        WIDTH: f"Their peaks are {abs(usual):.0%} {'wider' if usual > 0 else 'narrower'} than in "
-        "the flat, so the detector's noise or filter has changed. Take a flat with it as it is now",
+        WIDTH: _other_width(usual),
         SLOPE: f"Their peaks are spaced {usual:+.1%} from the flat's, so the detector's response "
         "or baseline has changed. Take a flat with it as it is now",
         TAIL: "Their lines have another tail than in the flat. Take a new flat and lamp",
     }
     return causes[free]
+
+
+def _other_width(change: float) -> str:
+    return (
+        f"Their peaks are {abs(change):.0%} {'wider' if change > 0 else 'narrower'} than in the "
+        "flat, so the detector's noise or filter has changed. Take a flat with it as it is now"
+    )

@@ -11,7 +11,8 @@ from momos.parallel.workers import Workers
 from momos.quality import Quality
 from momos.response import model
 from momos.response.background import Background, from_dark
-from momos.response.sorting import Sorter, sort_histograms
+from momos.response.sorter import Sorter
+from momos.response.sorting import sort_histograms
 from momos.response.spread_function import SpreadFunction
 
 #: False counts under this share of a flat's photons do nothing to the shape that is learnt.

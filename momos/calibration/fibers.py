@@ -20,7 +20,8 @@ from momos.errors import CalibrationError
 from momos.instrument import Instrument, geometry
 from momos.parallel.workers import Workers
 from momos.quality import Quality
-from momos.response.sorting import LEAST_VARIANCE, Sorter
+from momos.response.sorter import Sorter
+from momos.response.sorting import LEAST_VARIANCE
 from momos.response.spread_function import SpreadFunction, select_fiber
 from momos.sources.atlas import Atlas
 

@@ -23,7 +23,7 @@ from momos.response.background import Background
 from momos.response.model import GAIN, SHAPE_SIZE, TAIL, TAIL_LENGTH
 from momos.response.neighbors import local_median
 from momos.response.shapes import TabulatedPeaks
-from momos.response.sorting import Sorter
+from momos.response.sorter import Sorter
 from momos.response.spread_function import SpreadFunction
 from momos.sources.atlas import Atlas
 

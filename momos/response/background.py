@@ -90,7 +90,7 @@ def _array_spectrum(counts: np.ndarray, seconds: np.ndarray, gain: np.ndarray) -
     # A few hot pixels may make most of the triggers, and must not set the others' spectrum.
     usual = 3 * np.median(total) + 10
     place = ((np.arange(counts.shape[1]) + 0.5) / gain[:, np.newaxis]).astype(np.intp)
-    weighted = counts * np.minimum(usual / np.maximum(total, 1), 1)
+    weighted = counts * np.minimum(usual / np.maximum(total, 1), 1) ** 3
     exposure = np.broadcast_to(seconds / gain[:, np.newaxis], counts.shape)
     seen, watched = (
         np.convolve(np.bincount(place.ravel(), each.ravel()), [1, 2, 1], "same")
@@ -187,6 +187,29 @@ def knot_shapes(center: np.ndarray, sigma: np.ndarray, window: np.ndarray, bins:
     return np.maximum(1 - distance, 0) * model.inside(window, bins)[:, np.newaxis]
 
 
+def peak_changes(light: np.ndarray, shares: np.ndarray, sigma: np.ndarray) -> np.ndarray:
+    """Return how histograms change as their peaks widen, and as they move, (pixel, 2, bin)."""
+    peaks = light[:, :, np.newaxis] * shares
+    widening = np.diff(np.sum(peaks * sigma[:, :, np.newaxis] ** 2, axis=1), 2)
+    moving = np.gradient(peaks.sum(axis=1) * np.arange(shares.shape[2]), axis=1)
+    changes = np.stack([np.pad(widening, ((0, 0), (1, 1))), moving], axis=1)
+    # A line's edge at the threshold does neither.
+    whole = np.pad(peaks.sum(axis=1) > 0, ((0, 0), (1, 1)))
+    return changes * (whole[:, :-2] & whole[:, 2:])[:, np.newaxis]
+
+
+def widening_instead(information: np.ndarray, score: np.ndarray) -> float | None:
+    """Return the log of the peaks' widening if `peak_changes` fit better than a background does.
+
+    The arguments are `knot_equations` of the knots and then of those changes.
+    """
+    gains = []
+    for own in (slice(KNOTS), slice(KNOTS, None)):
+        fitted = np.linalg.lstsq(information[:, own, own].sum(axis=0), score[:, own].sum(axis=0))[0]
+        gains.append(fitted @ score[:, own].sum(axis=0))
+    return float(fitted[0]) if gains[1] > gains[0] else None
+
+
 def knot_equations(
     excess: np.ndarray, variance: np.ndarray, shares: np.ndarray, tents: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -198,7 +221,7 @@ def knot_equations(
         The counts beyond any known background, (pixel, bin); the variance is infinite in bins
         that are not used.
     shares, tents : ndarray
-        The orders' profiles and the `knot_shapes`.
+        The orders' profiles, and the `knot_shapes` with any others to fit.
     """
     orders = shares.shape[1]
     terms = np.concatenate([shares, tents, excess[:, np.newaxis]], axis=1)
