@@ -1,7 +1,7 @@
 """Merging one fiber's orders into one spectrum, and rebinning it with its flux conserved."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -11,6 +11,7 @@ import numpy as np
 from momos.errors import MomosError, MomosWarning
 from momos.instrument import geometry
 from momos.quality import Quality
+from momos.spectra.crosstalk import Crosstalk
 from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.resampling import ascending, bin_centers, overlaps
 from momos.spectra.smoothing import Estimate, window_sum
@@ -20,6 +21,8 @@ from momos.units import as_quantity
 MIN_COVERAGE = 0.5
 # The neighbours whose noise sets a sample's weight. The hole spans all that share noise with it.
 _NEIGHBOURS = (np.abs(np.arange(-64, 65)) > 7).astype(float)
+# Neighbours with fewer photons than this say less of a sample's noise than the whole fiber does.
+_PHOTONS_TO_WEIGH = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,8 @@ class Merged:
         What was done to it, as in `Extraction`.
     centers : ndarray, optional
         The mean wavelength of each bin's samples, where that is not its middle.
+    crosstalk : Crosstalk, optional
+        The noise that different bins share, which `Rebinning` adds where it joins them.
     """
 
     edges: np.ndarray
@@ -45,6 +50,7 @@ class Merged:
     fiber: int
     steps: Mapping[str, str]
     centers: np.ndarray | None = None
+    crosstalk: Crosstalk | None = None
 
     @property
     def wavelength(self) -> np.ndarray:
@@ -64,11 +70,20 @@ def merge(extraction: Extraction, fiber: int) -> Merged:
     layout = geometry.layout(divided.instrument)
     value, variance, weight = (layout.with_gaps(part, 0) for part in (value, variance, weight))
     quality = layout.with_gaps(quality, Quality.NO_DATA)
-    flux, flags = combine(
+    flux, flags, reach = combine(
         layout.edges(wavelength), Estimate(value, variance), weight, quality, edges
     )
+    on_chips = layout.with_gaps(np.ones(layout.pixels, bool), False)
+    crosstalk = crosstalk_of(divided, fiber, reach[:, on_chips][:, rising])
     steps = {**divided.steps, "merge": "orders weighted by inverse variance"}
-    return Merged(divided.shown(edges), *flux, flags, divided.unit, divided.medium, fiber, steps)
+    labels = divided.unit, divided.medium, fiber, steps
+    return Merged(divided.shown(edges), *flux, flags, *labels, crosstalk=crosstalk)
+
+
+def crosstalk_of(divided: Extraction, fiber: int, reach: np.ndarray) -> Crosstalk:
+    """Return the noise that a fiber's orders share, if each sample's flux fills `reach` nm."""
+    wavelength, response = divided.shown(divided.wavelength[fiber]), divided.response.value[fiber]
+    return Crosstalk.of(wavelength, divided.net_covariance(fiber), reach / response)
 
 
 def combine(
@@ -77,8 +92,8 @@ def combine(
     weight: np.ndarray,
     quality: np.ndarray,
     edges: np.ndarray,
-) -> tuple[Estimate, np.ndarray]:
-    """Return the weighted mean of rows of samples in new bins, and its quality bits.
+) -> tuple[Estimate, np.ndarray, np.ndarray]:
+    """Return the weighted mean of rows of samples in new bins, its flags, and the nm each fills.
 
     `weight` is for each nm of a sample. A sample that is split between bins has its variance
     split in the same shares, as if its photons had been dealt out. That overstates the scatter
@@ -88,13 +103,16 @@ def combine(
     weight, value, variance = (np.where(usable, part, 0) for part in (weight, *samples))
     terms = [usable, weight, weight * value, weight**2 * variance * np.diff(old_edges)]
     sums, flags = np.zeros((4, len(edges) - 1)), np.full(len(edges) - 1, Quality.NO_DATA, np.int32)
-    for row, row_edges in enumerate(old_edges):
-        shared = overlaps(row_edges, edges)
+    rows = [overlaps(row_edges, edges) for row_edges in old_edges]
+    for row, shared in enumerate(rows):
         sums += [shared.total(term[row]) for term in terms]
         flags |= shared.flags(quality[row])
     covered = sums[0] >= MIN_COVERAGE * np.diff(edges)
     total = np.where(covered, sums[1], np.nan)
-    return Estimate(sums[2] / total, sums[3] / total**2), np.where(covered, 0, flags)
+    filled = np.nan_to_num(np.diff(edges) / total)
+    reach = [np.bincount(row.old, row.length * filled[row.new], weight.shape[1]) for row in rows]
+    mean = Estimate(sums[2] / total, sums[3] / total**2)
+    return mean, np.where(covered, 0, flags), weight * reach
 
 
 def merged_edges(extraction: Extraction, fiber: int) -> np.ndarray:
@@ -142,19 +160,31 @@ def _join(low: np.ndarray, high: np.ndarray) -> np.ndarray:
     return np.array(edges)
 
 
-def expected_weights(divided: Extraction, fiber: int) -> np.ndarray:
+def expected_weights(divided: Extraction, fiber: int, usual: float | None = None) -> np.ndarray:
     """Return the inverse of the variance to be expected of each sample, for each nm of it.
 
     A sample's own variance rises with its noise, and would bias a faint spectrum low. So the
-    variance for a unit of response is taken from its neighbours, with one count added.
+    variance for a unit of response is taken from its neighbours, and where those hold few photons
+    it is the `usual` one, by default the fiber's.
     """
-    usable = divided.flux_quality[fiber] == 0
-    response = np.where(usable, divided.response.value[fiber], 0)
-    variance = np.where(usable, divided.net.variance[fiber], 0)
+    response, variance = _usable_noise(divided, fiber)
+    usual = usual or usual_noise([(divided, fiber)])
     near_response = np.array([window_sum(row, _NEIGHBOURS) for row in response])
     near_variance = np.array([window_sum(row, _NEIGHBOURS) for row in variance])
+    noise = (near_variance + _PHOTONS_TO_WEIGH) / (near_response + _PHOTONS_TO_WEIGH / usual)
     width = np.abs(geometry.layout(divided.instrument).gradient(divided.wavelength[fiber]))
-    return response * (near_response + response) / (near_variance + 1) / width
+    return response / noise / width
+
+
+def usual_noise(exposures: Sequence[tuple[Extraction, int]]) -> float:
+    """Return the variance of the counts for a unit of response, over a fiber of each exposure."""
+    response, variance = np.sum([_usable_noise(*each).sum(axis=(1, 2)) for each in exposures], 0)
+    return float((variance + 1) / (response or 1))
+
+
+def _usable_noise(divided: Extraction, fiber: int) -> np.ndarray:
+    parts = divided.response.value[fiber], divided.net.variance[fiber]
+    return np.where(divided.flux_quality[fiber] == 0, parts, 0)
 
 
 MAX_BINS = 10_000_000
@@ -200,13 +230,19 @@ class Rebinning:
         else:
             return merged
         rows = np.array([merged.flux, merged.variance, np.ones_like(merged.flux)])[:, np.newaxis]
-        (flux, variance), quality = combine(
+        (flux, variance), quality, reach = combine(
             merged.edges[np.newaxis],
             Estimate(*rows[:2]),
             rows[2],
             merged.quality[np.newaxis],
             edges,
         )
+        if merged.crosstalk is not None:
+            grown = merged.crosstalk.scaled(merged.edges, reach[0] / np.diff(merged.edges))
+            shared, rest = grown.within(edges)
+            # Pairs that a bin's edge cuts through are counted whole, and must not cancel it all.
+            variance = np.maximum(variance + shared, 1e-3 * variance)
+            merged = replace(merged, crosstalk=rest)
         steps = {**merged.steps, "rebin": details}
         return replace(
             merged,
