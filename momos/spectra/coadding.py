@@ -17,9 +17,10 @@ from momos.events.observation import joined
 from momos.instrument import geometry
 from momos.quality import Quality
 from momos.response.sorting import LEAST_VARIANCE
+from momos.spectra.crosstalk import Crosstalk
 from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.flux import check_same_flat, for_each
-from momos.spectra.merging import Merged, expected_weights, merged_edges
+from momos.spectra.merging import Merged, crosstalk_of, expected_weights, merged_edges, usual_noise
 from momos.spectra.resampling import bin_centers
 
 #: A difference is real if it passes this many σ.
@@ -38,13 +39,15 @@ _NEIGHBOURS = 3
 class Binned(NamedTuple):
     """Exposures on one grid, each array shaped (exposure, bin) and 0 where a bin is empty.
 
-    `shared` is the relative error of the response, which more exposures do not lessen.
+    `shared` is the relative error of the response, which more exposures do not lessen. `variance`
+    has the floor of a lone sample, so that a stray photon is no outlier; `noise` has none.
     """
 
     weight: np.ndarray
     wavelength: np.ndarray
     flux: np.ndarray
     variance: np.ndarray
+    noise: np.ndarray
     shared: np.ndarray
     quality: np.ndarray
 
@@ -75,9 +78,9 @@ def coadd(exposures: Sequence[tuple[Extraction, int]], names: Sequence[str]) -> 
     _check_alike(exposures, names)
     best, fiber = max(exposures, key=lambda pair: np.sum(pair[0].flux_quality[pair[1]] == 0))
     edges = best.shown(merged_edges(best, fiber))
-    binned = Binned(
-        *map(np.array, zip(*(_binned(*each, edges) for each in exposures), strict=True))
-    )
+    usual = usual_noise(exposures)
+    rows, pairs = zip(*(_binned(*each, edges, usual) for each in exposures), strict=True)
+    binned = Binned(*map(np.array, zip(*rows, strict=True)))
     levels, scales, left_out = _compare(binned, names)
     used = np.array([[index not in left_out] for index in range(len(exposures))])
     binned = binned._replace(
@@ -95,13 +98,14 @@ def coadd(exposures: Sequence[tuple[Extraction, int]], names: Sequence[str]) -> 
     merged = Merged(
         edges,
         flux,
-        np.sum(weight**2 * binned.variance, axis=0) + (shared * flux) ** 2,
+        np.sum((weight / scales) ** 2 * binned.noise, axis=0) + (shared * flux) ** 2,
         np.where(covered, 0, flags).astype(np.int32),
         best.unit,
         best.medium,
         fiber,
         {**_common_steps([extraction for extraction, _ in exposures]), "coadd": details},
         np.where(covered, np.sum(weight * binned.wavelength, axis=0), bin_centers(edges)),
+        Crosstalk.joined([p.scaled(edges, w) for p, w in zip(pairs, weight / scales, strict=True)]),
     )
     return Coadded(merged, levels, left_out, outliers.sum(axis=1))
 
@@ -150,13 +154,15 @@ def _common_steps(exposures: Sequence[Extraction]) -> dict[str, str]:
     return steps
 
 
-def _binned(extraction: Extraction, fiber: int, edges: np.ndarray) -> Binned:
+def _binned(
+    extraction: Extraction, fiber: int, edges: np.ndarray, usual: float
+) -> tuple[Binned, Crosstalk]:
     """Return the weighted means of one exposure's samples in each bin."""
     wavelength = extraction.shown(extraction.wavelength[fiber])
     index, bins = np.searchsorted(edges, wavelength) - 1, len(edges) - 1
     inside, quality = (index >= 0) & (index < bins), extraction.flux_quality[fiber]
     layout = geometry.layout(extraction.instrument)
-    weight = expected_weights(extraction, fiber) * np.abs(layout.gradient(wavelength))
+    weight = expected_weights(extraction, fiber, usual) * np.abs(layout.gradient(wavelength))
     kept = inside & (quality == 0) & (weight > 0)
     response, response_variance = (part[fiber][kept] for part in extraction.response)
     net, variance = (part[fiber][kept] for part in extraction.net)
@@ -166,12 +172,15 @@ def _binned(extraction: Extraction, fiber: int, edges: np.ndarray) -> Binned:
         wavelength[kept],
         net / response,
         share * np.maximum(variance, LEAST_VARIANCE) / response**2,
+        share * variance / response**2,
         np.sqrt(response_variance) / response,
     )
     means = [np.bincount(index[kept], share * term, bins).astype(float) for term in terms]
     flags = np.zeros(bins, np.int32)
     np.bitwise_or.at(flags, index[inside], quality[inside])
-    return Binned(total, means[0], means[1], means[2], means[3], flags)
+    reach = np.zeros(weight.shape)
+    reach[kept] = share * np.diff(edges)[index[kept]]
+    return Binned._make([total, *means, flags]), crosstalk_of(extraction, fiber, reach)
 
 
 def _compare(binned: Binned, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray, dict[int, str]]:

@@ -147,10 +147,30 @@ class Extraction:
 
     @cached_property
     def flux(self) -> Estimate:
-        """The spectrum after all the steps."""
+        """The spectrum after all the steps. Only counts as extracted have the floor of `error`."""
         value = self.net.value / self.response.value
-        variance = np.maximum(self.net.variance, LEAST_VARIANCE) + value**2 * self.response.variance
+        as_extracted = self.sky is None and self.unit == COUNT_UNIT
+        variance = np.maximum(self.net.variance, as_extracted * LEAST_VARIANCE)
+        variance += value**2 * self.response.variance
         return Estimate(value, variance / self.response.value**2)
+
+    def net_covariance(self, fiber: int) -> np.ndarray:
+        """Return the covariance of one fiber's `net` counts, shaped (pixel, order, order).
+
+        The sky's orders are correlated as they are in the fibers that saw it.
+        """
+        covariance = self.covariance[fiber]
+        if self.sky is None:
+            return covariance
+        seen = np.zeros(covariance.shape)
+        pixels, wanted = np.arange(len(seen)), self.wavelength[fiber, 0]
+        for other in np.flatnonzero(~np.any(self.sky.variance > 0, axis=(1, 2))):
+            rising = np.argsort(self.wavelength[other, 0])
+            place = np.interp(wanted, self.wavelength[other, 0, rising], pixels[rising])
+            seen += np.nan_to_num(self.covariance[other, np.rint(place).astype(int)])
+        own = np.einsum("poo->po", seen)
+        scale = np.sqrt(np.nan_to_num(self.sky.variance[fiber].T) / np.where(own > 0, own, np.inf))
+        return covariance + seen * scale[:, :, np.newaxis] * scale[:, np.newaxis]
 
     @cached_property
     def flux_quality(self) -> np.ndarray:

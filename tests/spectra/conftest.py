@@ -34,7 +34,8 @@ class Bench:
             instrument=self.instrument.nominal(),
             wavelength=self.wavelength,
             counts=np.where(self.dead, 0, counts),
-            covariance=counts.swapaxes(1, 2)[..., None] * np.eye(mean.shape[1]),
+            covariance=np.where(counts > 0, counts, mean + 1e-9).swapaxes(1, 2)[..., None]
+            * np.eye(mean.shape[1]),
             quality=2 * self.dead.astype(np.int32),
             flat=Estimate(self.model.value / peak, self.model.variance / peak**2),
             exposure=exposure,
