@@ -4,17 +4,18 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TypedDict, Unpack
 
 import numpy as np
 
 from momos.errors import MomosWarning
 from momos.events.exposure import Exposure
-from momos.events.grid import HeightGrid
+from momos.events.grid import HeightGrid, TimeBins
 from momos.events.heights import UNCORRECTED, HeightCorrection
 from momos.events.histograms import Histograms, histogram
 from momos.events.lost_time import Coverage
 from momos.events.pixels import pixel_map
+from momos.events.timing import TimeRange
 from momos.instrument import Instrument
 from momos.parallel.workers import Workers
 from momos.quality import Quality
@@ -95,13 +96,28 @@ def design_line_sigma(instrument: Instrument) -> float:
     return float(1 / (instrument.spectrograph.resolving_power * FWHM_PER_SIGMA * step))
 
 
+class Counting(TypedDict, total=False):
+    """The options of `momos.events.histograms.histogram` that an instrument does not settle."""
+
+    time_range: TimeRange | None
+    reject_bursts: bool
+    check_live_time: bool
+    time_bins: TimeBins | None
+    correction: HeightCorrection
+    workers: Workers
+
+
 def count_exposure(
-    exposure: Exposure, instrument: Instrument, resids: np.ndarray, grid: HeightGrid, **options: Any
+    exposure: Exposure,
+    instrument: Instrument,
+    resids: np.ndarray,
+    grid: HeightGrid,
+    **options: Unpack[Counting],
 ) -> BinnedExposure:
-    """Histogram an exposure, with the options of `momos.events.histograms.histogram`."""
+    """Histogram an exposure."""
     flagged = pixel_map(exposure, instrument, resids).flagged
-    options["line_sigma"] = design_line_sigma(instrument)
-    count = partial(histogram, exposure, resids, grid, **options)
+    line_sigma = design_line_sigma(instrument)
+    count = partial(histogram, exposure, resids, grid, line_sigma=line_sigma, **options)
     correction = options.get("correction", UNCORRECTED)
     counted = BinnedExposure(exposure, count(), instrument, flagged, correction, count).mended()
     loss = np.quantile(counted.clock.correction(counted.histograms.total), 0.999) - 1

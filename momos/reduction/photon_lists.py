@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
 
+from momos.calibration.calibration import CalibrationLike
 from momos.errors import MomosError
 from momos.events.streaming import iter_photons
 from momos.parallel.workers import Progress, Workers
@@ -22,8 +23,8 @@ MAX_PHOTONS = 100_000_000
 
 
 def photon_list(
-    targets: Any,
-    calibration: Any,
+    targets: object,
+    calibration: CalibrationLike,
     *,
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
@@ -124,7 +125,7 @@ def _all_photons(request: Request, counted: SortedExposure) -> list[np.ndarray]:
 
 def _labels(
     request: Request, counted: SortedExposure, pixel: np.ndarray, height_bin: np.ndarray
-) -> dict[str, Any]:
+) -> dict[str, np.ndarray]:
     calibration = request.calibration
     chances = np.nan_to_num(order_probabilities(counted, calibration))
     off_grid = [(0, 0), (0, 0), (0, 1)]
