@@ -222,7 +222,7 @@ def _check_rough_gain(rough: RoughGain, name: str) -> None:
             f"Gain drift leaves the orders of {name} in doubt: its phases fit as well with the "
             f"gains {np.expm1(rough.level):+.1%} from the flat's as with them "
             f"{np.expm1(rough.level + rough.rival):+.1%}, which puts its light in other orders. "
-            "Use a flat taken nearer in time."
+            "Or the table comes from another detector. Use a flat taken nearer in time."
         )
 
 

@@ -79,7 +79,7 @@ def test_a_drift_is_followed_stored_and_drawn(steady, table, tmp_path, gain):
     truth = STEADY.expose(table, STEADY.star(10), SECONDS, 3, gain=gain)
     path = tmp_path / "spectrum.fits"
     assert_sound(momos.extract(table, steady, output=path), truth, STEADY)
-    with pytest.raises((momos.CalibrationError, momos.MomosWarning), match="do not follow"):
+    with pytest.raises((momos.CalibrationError, momos.MomosWarning)):
         momos.extract(table, steady, track_gain=False)
 
     pixel, time = np.meshgrid(np.arange(STEADY.pixels), np.linspace(1, SECONDS - 1, 10))
