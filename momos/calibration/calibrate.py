@@ -9,7 +9,7 @@ import numpy as np
 
 from momos.calibration import checks, false_counts
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
-from momos.calibration.exposures import BinnedExposure, count_exposure
+from momos.calibration.exposures import BinnedExposure, Counting, count_exposure
 from momos.calibration.fibers import (
     NewFlat,
     NewLamp,
@@ -171,7 +171,7 @@ def calibrate(
     effects = old.rate_effects if old else RateEffects()
     if kept_msf is None:
         effects = replace(effects, riding=learn_riding(exposures["flat"], pixels.resids, grid))
-    counting = {"correction": HeightCorrection(effects.riding), "workers": workers}
+    counting = Counting(correction=HeightCorrection(effects.riding), workers=workers)
     counted = {
         role: count_exposure(exposure, design, pixels.resids, grid, **counting)
         for role, exposure in exposures.items()
