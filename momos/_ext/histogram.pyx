@@ -274,6 +274,7 @@ def add_activity(
         raise ValueError("the counters do not reach the end of the clock")
     if not 0 < size == fibers.shape[0] or not 0 <= np.min(fibers) <= np.max(fibers) < width:
         raise ValueError("each pixel must have a fiber")
+    cdef int slots_in_slice = slice_shift - slot_shift
     cdef uint32_t* cell = &cells[0, 0]
     cdef uint32_t* slot = &pulse[0, 0]
     cdef const int32_t* fiber = &fibers[0]
@@ -282,9 +283,9 @@ def add_activity(
         for i in range(rows.shape[0]):
             pixel, time = found[i], row[i].time
             if 0 <= pixel < size and time < ticks:
-                time += origin
-                cell[(time >> slice_shift) * size + pixel] += <uint32_t> amount
-                slot[(time >> slot_shift) * width + fiber[pixel]] += <uint32_t> amount
+                time = (time + origin) >> slot_shift
+                slot[time * width + fiber[pixel] if width > 1 else time] += <uint32_t> amount
+                cell[(time >> slots_in_slice) * size + pixel] += <uint32_t> amount
 
 
 def sample_rows(const uint32_t[:, ::1] rows not None, double share):

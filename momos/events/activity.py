@@ -153,11 +153,17 @@ def differ_in_time(inside: np.ndarray, outside: np.ndarray, tolerance: float) ->
     The split may vary by the fraction `tolerance`, and a few pixels may do anything.
     """
     totals = (inside + outside).astype(float)
-    if not (lit := totals > 0).any():
+    if not totals.any():
         return False
     share = inside.sum() / totals.sum()
-    variance = totals[lit] * share * (1 - share)
-    noise = variance + (tolerance * variance) ** 2 + 0.5
-    squares = np.sort((inside[lit] - share * totals[lit]) ** 2 / noise)
-    squares = squares[: len(squares) - 1 - len(squares) // 50]
-    return bool(squares.sum() > len(squares) + 5 * np.sqrt(2 * len(squares)) + 5)
+    # A faint line shows only in the sum of its pixels.
+    for width in (1, 4):
+        starts = np.arange(0, len(totals), width)
+        seen, whole = np.add.reduceat(inside, starts), np.add.reduceat(totals, starts)
+        variance = whole * share * (1 - share)
+        noise = variance + (tolerance * variance) ** 2 + 0.5 / width
+        squares = np.sort(((seen - share * whole) ** 2 / noise)[whole > 0])
+        squares = squares[: len(squares) - 1 - len(squares) // 50]
+        if squares.sum() > len(squares) + 4 * np.sqrt(2 * len(squares)) + 5:
+            return True
+    return False

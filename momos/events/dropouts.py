@@ -17,6 +17,8 @@ FADED = 0.4
 #: An edge is seen to be sharp if it takes less than this share of the silence, or these ticks.
 SHARP_SHARE = 1 / 20
 SHARP_TICKS = 5000
+#: A rate of this many times the mean is a flare.
+FLARE = 4
 #: With several silences that take this share of the time, the source may be flashing.
 FLASHING_SHARE = 0.45
 #: With less than this share of the time left, it may be one flash, or the clock may be wrong.
@@ -25,11 +27,15 @@ LEAST_LIT_SHARE = 0.05
 
 @dataclass(frozen=True)
 class _Edges:
-    """One side of each silence: whether it has one, and how the triggers there behave."""
+    """One side of each silence: whether it has one, and how the triggers there behave.
+
+    `level` is their `rate` over that of the triggers further off.
+    """
 
     present: np.ndarray
     rate: np.ndarray
     surprising: np.ndarray
+    level: np.ndarray
     fades: np.ndarray
     sharp: np.ndarray
 
@@ -59,10 +65,17 @@ def find_dropouts(pulse: np.ndarray, slot: int) -> tuple[np.ndarray, np.ndarray]
     suspect = np.all([side.surprising | ~side.present for side in sides], axis=0)
     suspect &= np.any([side.present & ~side.fades for side in sides], axis=0)
     sure = suspect & np.all([side.sharp | ~side.present for side in sides], axis=0)
+    # Both edges together can show a fading that neither does alone.
+    edges = np.maximum(sum(side.present for side in sides), 1)
+    dimming = sum(np.log(side.level + 1e-9) * side.present for side in sides)
+    sure &= dimming > -3.5 * np.sqrt(edges / EDGE_TRIGGERS)
+    # That a readout should fail just at the top of a flare is too much of a coincidence.
+    rates = np.maximum(sides[0].rate, sides[1].rate)
+    sure &= rates < FLARE * pulse.sum() / (len(pulse) - length.sum())
     none = silences[:0]
     if not suspect.any():
         return none, none
-    rate = np.median(np.maximum(sides[0].rate, sides[1].rate)[suspect])
+    rate = np.median(rates[suspect])
     alike = every[np.diff(every)[:, 0] > max(np.median(length[suspect]) / 4, 15 / rate)]
     others, share = len(alike) - suspect.sum(), np.diff(alike).sum() / len(pulse)
     regular = _is_regular(alike, len(pulse))
@@ -89,6 +102,7 @@ def _edges(pulse: np.ndarray, first: np.ndarray, length: np.ndarray, slot: int) 
         present=(triggers[0] >= EDGE_TRIGGERS) & (slots[1] > span),
         rate=near,
         surprising=(triggers[0] * np.log1p(length / span) > SURPRISE + 4) & (middle > FADED * near),
+        level=near * slots[1:].sum(axis=0) / np.maximum(triggers[1:].sum(axis=0), 1),
         fades=fades,
         sharp=~fades & ((span == 1) | (span < brief)),
     )

@@ -60,7 +60,8 @@ class GoodTimes(NamedTuple):
 
         Too small a share to go by is returned as zero.
         """
-        gaps = self.pixel_gaps
+        if not len(gaps := self.pixel_gaps):
+            return np.ones((len(live_time), *shape))
         column = gaps["fiber"].astype(np.intp) * shape[1] + gaps["pixel"]
         lost = time_in_bins(*self._in_good_time(edges, gaps), column, shape[0] * shape[1])
         return _share_left(lost, live_time[:, np.newaxis]).reshape(-1, *shape)

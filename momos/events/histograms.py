@@ -10,10 +10,11 @@ from momos.errors import MomosError, MomosWarning
 from momos.events.activity import Timeline
 from momos.events.cuts import CutRows
 from momos.events.exposure import Exposure
+from momos.events.fault_search import find_lost_time
 from momos.events.good_times import GoodTimes
 from momos.events.grid import MAX_HISTOGRAM_CELLS, HeightGrid, TimeBins
 from momos.events.heights import UNCORRECTED, HeightCorrection
-from momos.events.lost_time import Coverage, LostTime, find_lost_time
+from momos.events.lost_time import Coverage, LostTime
 from momos.events.passes import TableCounter, TableScan
 from momos.events.rows import UINT32_MAX
 from momos.events.table import LATE_TICKS, TICKS_PER_SECOND, PhotonTable

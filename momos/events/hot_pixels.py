@@ -1,17 +1,21 @@
-"""Pixels whose rate switches between two levels while their neighbours' does not."""
+"""Pixels that fire on noise, told from light by their neighbours, which light would reach too."""
 
 import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from momos.events.activity import SURPRISE, robust_light, sharpest_line, spikes
 from momos.events.good_times import Cause
 
 #: A pixel deserves a closer look if some stretch of it is this many sigma off the fiber's light.
-FIRST_LOOK = 4.3
+FIRST_LOOK = 5.4
+FEW_SLICES = 64
 #: The log-likelihood that each switch must earn, which is about that of the choice of its time.
 SWITCH_COST = 5.0
+#: What is left to earn then is only the choice of the pixel.
+SWITCH_SURPRISE = 13.0
 #: The higher level must be at least this many times the lower.
 LEAST_CONTRAST = 1.05
 
@@ -40,7 +44,7 @@ def find_flickers(
         return
     own, awake = counts[:, suspects].astype(float), live[:, suspects]
     high, surprise = _two_levels(own, light[:, np.newaxis] * awake, steady[:, np.newaxis] * awake)
-    for index in np.flatnonzero(surprise > SURPRISE):
+    for index in np.flatnonzero(surprise > SWITCH_SURPRISE):
         pixel, on = int(suspects[index]), high[:, index]
         states = np.array([on, ~on]) * (awake[:, index] > 0)
         around = slice(max(pixel - 3, 0), pixel + 4)
@@ -66,14 +70,25 @@ def _switch_apart(one: np.ndarray, other: np.ndarray) -> bool:
 
 
 def _first_look(counts: np.ndarray, exposure: np.ndarray) -> np.ndarray:
-    """Find the pixels that rise above their share of the light, for any length of time."""
+    """Find the pixels that are off their share of the light once, or scatter about it too much."""
     expected = exposure * (counts.sum(axis=0) / np.maximum(exposure.sum(axis=0), 1e-12))
-    highest = np.zeros(counts.shape[1])
-    while len(counts) > 1:
-        off = abs(np.sqrt(counts + 0.375) - np.sqrt(expected + 0.375))
-        highest = np.maximum(highest, 2 * off.max(axis=0))
+    odd = np.zeros(counts.shape[1], bool)
+    while (slices := len(counts)) > 1:
+        squares = _squared_sigmas(counts, expected)
+        odd |= squares.max(axis=0) > FIRST_LOOK**2
+        odd |= squares.sum(axis=0) > slices + FIRST_LOOK * np.sqrt(2 * slices) + 20
+        # A long, weak excess shows only in a stretch that fits it well.
+        for width in (2, 3) if 3 < slices <= FEW_SLICES else ():
+            sums = (sliding_window_view(a, width, axis=0).sum(axis=-1) for a in (counts, expected))
+            odd |= _squared_sigmas(*sums).max(axis=0) > FIRST_LOOK**2 * (1 - width / slices)
         counts, expected = _halve(counts), _halve(expected)
-    return highest > FIRST_LOOK
+    return odd
+
+
+def _squared_sigmas(counts: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    off = np.sqrt(4 * counts + 1.5)
+    off -= np.sqrt(4 * expected + 1.5)
+    return np.square(off, out=off)
 
 
 def _halve(values: np.ndarray) -> np.ndarray:
@@ -161,3 +176,12 @@ def _spill(width: int, line_sigma: float) -> float:
     """Return the least light in the two pixels beside a group, for each photon in the group."""
     scale = math.sqrt(2) * sharpest_line(line_sigma)
     return math.erf((width / 2 + 1) / scale) / math.erf(width / 2 / scale) - 1
+
+
+def find_steady_noise(triggers: np.ndarray, usable: np.ndarray, line_sigma: float) -> np.ndarray:
+    """Find one fiber's pixels that outshine their neighbours by more than any line could."""
+    around = sliding_window_view(np.pad(triggers * usable, 2), 5)[:, [0, 1, 3, 4]].max(axis=1)
+    # A line may hide behind two bad pixels, or the array's end.
+    judged = usable & (sliding_window_view(np.pad(usable, 2), 5).sum(axis=1) >= 4)
+    spilled = triggers * math.exp(-1 / sharpest_line(line_sigma) ** 2) / 1.5
+    return judged & (np.sqrt(spilled) > np.sqrt(around) + 3)

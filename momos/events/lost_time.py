@@ -1,16 +1,15 @@
-"""The time that an exposure lost: what its tables list, and what its triggers show."""
+"""The time that an exposure lost, and what that leaves to each pixel."""
 
 import warnings
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from momos.errors import MomosWarning
-from momos.events.activity import Activity, Timeline, differ_in_time, light_by_slice, spikes
-from momos.events.cuts import SPAN, WHOLE_ARRAY, Cuts, spans
-from momos.events.dropouts import find_dropouts
+from momos.events.activity import Activity, Timeline, differ_in_time, light_by_slice
+from momos.events.cuts import WHOLE_ARRAY, Cuts, spans
 from momos.events.good_times import (
     LEAST_LIVE_SHARE,
     PIXEL_GAP,
@@ -19,19 +18,12 @@ from momos.events.good_times import (
     merge_intervals,
     runs,
 )
-from momos.events.hot_pixels import find_flickers
-from momos.events.silent_pixels import Verdict, find_silent_blocks
 from momos.events.table import TICKS_PER_SECOND
 from momos.events.timing import Window
 from momos.quality import Quality
 
-#: A fault can hide another, so a fiber is searched again, up to this many times.
-ROUNDS = 4
-#: Triggers from fewer pixels than this do not show that a whole fiber was recording.
-LEAST_PIXELS = 12
 #: Time that a table lists as lost is worth a warning from this share of the exposure.
 NOTABLE_SHARE = 1e-3
-_NO_SPANS = np.empty(0, SPAN)
 
 
 class Coverage(NamedTuple):
@@ -56,6 +48,12 @@ class Coverage(NamedTuple):
     def scale(self) -> np.ndarray:
         """What brings a pixel's counts to those of the array's live time."""
         return 1 / np.maximum(self.light, LEAST_LIVE_SHARE)
+
+    def of_source(self, steady: np.ndarray) -> "Coverage":
+        """Return the shares of the light alone, if this part of each fiber's triggers is steady."""
+        steady = steady[:, np.newaxis]
+        light = self.light + (self.light - self.time) * steady / (1 - steady)
+        return self._replace(light=light.clip(0, 1))
 
     @property
     def quality(self) -> np.ndarray:
@@ -126,11 +124,11 @@ class LostTime:
         for fiber in np.unique(self.cuts.own["pixel"] // shape[1]) if duration.any() else ():
             lost = wanted.lost(edges, fiber * shape[1], (fiber + 1) * shape[1])
             result.time[fiber] = result.light[fiber] = 1 - lost.sum(axis=0) / duration.sum()
-            rate, grey = _light_curve(*_fiber_cells(activity, self.cuts, fiber))
+            rate, unlike = _light_curve(*fiber_cells(activity, self.cuts, fiber))
             if rate is not None and rate @ duration > 0:
                 result.light[fiber] = 1 - rate @ lost / (rate @ duration)
                 off = result.time[fiber] / np.maximum(result.light[fiber], 1e-9) - 1
-                result.light_error[fiber] = 0 if grey else abs(off) / np.maximum(off + 1, 1)
+                result.light_error[fiber] = unlike * abs(off) / np.maximum(off + 1, 1)
         return result._replace(time=result.time.clip(0), light=result.light.clip(0))
 
     def warn(self, name: str, shape: tuple[int, ...]) -> None:
@@ -149,6 +147,8 @@ class LostTime:
     def _warn(
         self, name: str, shape: tuple[int, ...], found: np.ndarray, what: str, outcome: str
     ) -> None:
+        if not len(found):
+            return
         cuts, wanted = Cuts().plus(found), Cuts().plus(self._unwanted())
         pieces = np.r_[spans(WHOLE_ARRAY, cuts.common), cuts.own]
         lengths = wanted.live_before(pieces["stop"]) - wanted.live_before(pieces["start"])
@@ -182,7 +182,7 @@ class LostTime:
 
 _DROPOUT = (
     "The photons stop at their full rate, as when a readout drops out or an exposure is cut short. "
-    "{} If it was the light that went out, use `check_live_time=False`."
+    "{} If it was the light that went out, extract with `check_live_time=False`."
 )
 _DOUBT = (
     "The photons cannot tell whether the light went out or the recording stopped, so nothing is "
@@ -207,80 +207,7 @@ def name_pixels(pixels: np.ndarray, shape: tuple[int, ...]) -> str:
     return f"{len(pixels):,} pixels ({', '.join(names)}{', ...' * (len(stretches) > 4)})"
 
 
-def find_lost_time(
-    activity: Activity,
-    windows: list[Window],
-    bursts: list[np.ndarray],
-    resids: np.ndarray,
-    line_sigma: float | None,
-) -> LostTime:
-    """Gather the time that the tables list as lost, and search their triggers for more.
-
-    Parameters
-    ----------
-    activity : Activity
-        The triggers of all the tables, whole, less the bursts.
-    windows, bursts : list
-        Each table, and the (n, 2) ticks of its bursts.
-    resids : ndarray
-        The resID of each (fiber, pixel).
-    line_sigma : float or None
-        The σ of an unresolved line in pixels. Without it, there is no search.
-    """
-    timeline, doubts = activity.timeline, [_NO_SPANS]
-    placed = list(zip(windows, timeline.origins, bursts, strict=False))
-    faults = [_listed(window, origin, resids) for window, origin, _ in placed]
-    in_bursts = [spans(WHOLE_ARRAY, own + origin) for _, origin, own in placed]
-    cuts = Cuts().plus(np.concatenate(faults + in_bursts))
-    if line_sigma is not None and not any(window.table.wraps for window in windows):
-        fibers = range(len(resids))
-        searches = [
-            partial(_dropouts, fiber=None),
-            *(partial(_dropouts, fiber=fiber) for fiber in fibers if len(fibers) > 1),
-            *(partial(_pixel_faults, fiber=fiber, line_sigma=line_sigma) for fiber in fibers),
-        ]
-        for search in searches:
-            sure, unsure = search(activity, cuts)
-            cuts = cuts.plus(sure) if len(sure) else cuts
-            faults.append(sure)
-            doubts.append(unsure)
-    return LostTime(windows, timeline, np.concatenate(faults), np.concatenate(doubts), cuts)
-
-
-def _listed(window: Window, origin: int, resids: np.ndarray) -> np.ndarray:
-    """Return the gaps that a table lists for the array or for these pixels."""
-    gaps = window.table.listed_gaps()
-    resid, limits = gaps[:, 0], origin + gaps[:, 1:].clip(0, window.table.ticks)
-    by_resid = np.argsort(resids, axis=None)
-    pixel = by_resid[np.searchsorted(resids.flat[by_resid], resid).clip(max=resids.size - 1)]
-    known = (resids.flat[pixel] == resid) | (resid == WHOLE_ARRAY)
-    return spans(np.where(resid == WHOLE_ARRAY, resid, pixel), limits, Cause.LISTED)[known]
-
-
-def _dropouts(activity: Activity, cuts: Cuts, fiber: int | None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sure and the doubtful spans in which one fiber, or all, recorded nothing."""
-    timeline, edges = activity.timeline, activity.timeline.slot_edges
-    uncut = np.flatnonzero(np.diff(cuts.live_before(edges)) > np.diff(edges) - 0.5)
-    fibers = slice(None) if fiber is None else slice(fiber, fiber + 1)
-    pulse = activity.pulse[uncut, fibers].sum(axis=1, dtype=np.int64)
-    width = activity.cells.shape[2]
-    pixels = np.array([[WHOLE_ARRAY]]) if fiber is None else fiber * width + np.c_[:width]
-    # The slots at its ends are cut with a silence, as it takes an unknown part of them.
-    starts, stops = np.r_[0, edges[uncut]], np.r_[edges[uncut + 1], timeline.ticks]
-    found = []
-    for silences in find_dropouts(pulse, 1 << timeline.slot_shift):
-        start, stop = starts[silences[:, 0]], stops[silences[:, 1]]
-        first, last = start >> timeline.slice_shift, stop >> timeline.slice_shift
-        broad = [
-            np.count_nonzero(activity.cells[max(a - 4, 0) : b + 5, fibers].any(axis=0))
-            >= LEAST_PIXELS
-            for a, b in zip(first, last, strict=True)
-        ]
-        found.append(spans(pixels, np.c_[start, stop][broad], Cause.SILENT))
-    return found[0], found[1]
-
-
-def _fiber_cells(
+def fiber_cells(
     activity: Activity, cuts: Cuts, fiber: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a fiber's triggers and live shares by (slice, pixel), and the slices' live ticks."""
@@ -294,45 +221,10 @@ def _fiber_cells(
     return counts, live, duration
 
 
-def _pixel_faults(
-    activity: Activity, cuts: Cuts, fiber: int, line_sigma: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the sure and the doubtful spans in which some of a fiber's pixels were at fault."""
-    counts, live, duration = _fiber_cells(activity, cuts, fiber)
-    edges, width = activity.timeline.slice_edges, counts.shape[1]
-    flat = fiber * width + np.arange(width)
-    faults, doubts, hot = [_NO_SPANS], [], np.zeros(len(flat), bool)
-
-    def cut(first: int, stop: int, pixels: slice | np.ndarray | int, cause: Cause) -> None:
-        # The slices at its ends are cut with a fault, as it takes an unknown part of them.
-        first, stop = max(first - 1, 0), min(stop + 1, len(counts))
-        counts[first:stop, pixels] = live[first:stop, pixels] = 0
-        faults.append(spans(flat[pixels], edges[[first, stop]], cause))
-
-    for _ in range(ROUNDS):
-        before, doubts = len(faults), [_NO_SPANS]
-        for (times, pixels), verdict in list(find_silent_blocks(counts, live, line_sigma)):
-            if verdict is Verdict.FAULT:
-                cut(times.start, times.stop, pixels, Cause.SILENT)
-            else:
-                doubts.append(spans(flat[pixels], edges[[times.start, times.stop]], Cause.SILENT))
-        for pixel, odd, cause in list(find_flickers(counts, live, duration, line_sigma)):
-            hot[pixel] |= cause is Cause.HOT
-            for first, stop in runs(odd):
-                cut(first, stop, pixel, cause)
-        if len(faults) == before:
-            break
-    if hot.any():
-        # One that still towers over its neighbours switches faster than the slices can follow.
-        share = duration @ live / duration.sum()
-        cut(0, len(counts), hot & spikes(counts.sum(axis=0) / share.clip(1e-9), share), Cause.HOT)
-    return np.concatenate(faults), np.concatenate(doubts)
-
-
 def _light_curve(
     counts: np.ndarray, live: np.ndarray, duration: np.ndarray
-) -> tuple[np.ndarray | None, bool]:
-    """Return a fiber's relative brightness in each slice, and whether its spectrum kept its shape.
+) -> tuple[np.ndarray | None, float]:
+    """Return a fiber's relative brightness in each slice, and how much its pixels' own differ.
 
     If the light is as good as steady, there is no curve.
     """
@@ -345,7 +237,7 @@ def _light_curve(
         squares = 4 * (np.sqrt(found + 0.375) - np.sqrt(expected + 0.375)) ** 2
         varies |= squares.sum() > len(starts) + 6 * np.sqrt(2 * len(starts)) + 10
     if not varies:
-        return None, True
+        return None, 0.0
     # Where no pixel was live, the mean is the best guess.
     known = steady > 0
     rate = light_by_slice(counts, live, np.ones(len(rates))) / np.maximum(duration, 1e-9)
@@ -353,4 +245,20 @@ def _light_curve(
     exposed = duration @ live
     whole = exposed >= 0.98 * exposed.max()
     bright, faint = (counts[chosen][:, whole].sum(axis=0) for chosen in (rate > mean, rate <= mean))
-    return np.where(known, rate, mean), not differ_in_time(bright, faint, 0.03)
+    if_steady = duration[rate > mean].sum() / duration.sum()
+    return np.where(known, rate, mean), _unlikeness(bright, faint, if_steady)
+
+
+def _unlikeness(bright: np.ndarray, faint: np.ndarray, if_steady: float) -> float:
+    """Return the scatter between pixels in how far they vary, over how far the fiber does.
+
+    `bright` and `faint` are their triggers in the fiber's bright and faint times, and `if_steady`
+    the share that the first would hold of a steady light.
+    """
+    if not differ_in_time(bright, faint, 0):
+        return 0.0 if bright.any() else 1.0
+    totals = (bright + faint).clip(1)
+    share = bright.sum() / totals.sum()
+    excess = (bright / totals - share) ** 2 - share * (1 - share) / totals
+    scatter = np.sqrt(max(np.average(excess, weights=totals.clip(max=100)), 0))
+    return float(min(scatter / max(abs(share - if_steady), 1e-9), 1))

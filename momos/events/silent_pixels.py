@@ -7,6 +7,7 @@ So silence is a fault where it ends in a cliff, or where its neighbours carry on
 from collections import Counter
 from collections.abc import Iterator
 from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -27,6 +28,7 @@ LEAST_FLANK, MOST_FLANK = 24, 128
 LEAST_WITNESS = 10
 #: Among many that are silent together, a pixel's own silence need be only this surprising.
 LEAST_SURPRISE = 2.5
+LEAST_SCATTERED = 8
 #: No spectrum is empty for this many pixels between two stretches that have no empty place.
 WIDE = 48
 
@@ -40,6 +42,8 @@ class Verdict(Enum):
     FAULT = auto()
     LIGHT = auto()
     DOUBT = auto()
+    #: The block does not go out at once, though parts of it may.
+    FADING = auto()
 
 
 def find_silent_blocks(
@@ -59,8 +63,9 @@ def find_silent_blocks(
     for times, pixels in court.candidates:
         if court.surprise(times, pixels, unjudged).sum() > SURPRISE:
             block, verdict = court.judge(times, pixels)
-            unjudged[block] = 0
-            if verdict is not Verdict.LIGHT:
+            if verdict is not Verdict.FADING:
+                unjudged[block] = 0
+            if verdict in (Verdict.FAULT, Verdict.DOUBT):
                 spans[times.start, times.stop] += 1
                 yield block, verdict
     # A readout's pixels may lie all over the fiber, each too faint to be missed on its own.
@@ -88,7 +93,10 @@ def _candidates(counts: np.ndarray, light: np.ndarray) -> list[Block]:
         empty = counts == 0
         # Of n triggers, none falls in a share f of the light with the chance (1 - f)**n.
         least = -np.expm1(-SURPRISE / np.maximum(totals, 1e-9))
-        groups = np.flatnonzero(_may_hold_run(empty, light, least) & (totals > 0))
+        if not empty.any():
+            break
+        groups = np.flatnonzero(empty.any(axis=0) & (totals > 0))
+        groups = groups[_may_hold_run(empty[:, groups], light, least[groups])]
         limits = runs(np.pad(empty[:, groups].T, ((0, 0), (0, 1))).ravel())
         group, (first, stop) = groups[limits[:, 0] // len(lit_by)], (limits % len(lit_by)).T
         surprise = -totals[group] * np.log1p(-(lit_by[stop] - lit_by[first]).clip(max=1 - 1e-9))
@@ -105,7 +113,7 @@ def _candidates(counts: np.ndarray, light: np.ndarray) -> list[Block]:
 def _may_hold_run(empty: np.ndarray, light: np.ndarray, least: np.ndarray) -> np.ndarray:
     """Find the columns that are empty through a share `least` of the light on end."""
     dark, longest = np.zeros((2, empty.shape[1]), np.float32)
-    for row, share in zip(empty, light.astype(np.float32), strict=True) if empty.any() else ():
+    for row, share in zip(empty, light.astype(np.float32), strict=True) if empty.size else ():
         dark += share
         dark *= row
         np.maximum(longest, dark, out=longest)
@@ -116,20 +124,28 @@ class _Court:
     """Judges silent blocks by the triggers of the other pixels, in and out of their time."""
 
     def __init__(self, counts: np.ndarray, live: np.ndarray, line_sigma: float) -> None:
-        self._before = np.zeros((len(counts) + 1, counts.shape[1]))
-        for row, own in enumerate(counts):
-            np.add(self._before[row], own, out=self._before[row + 1])
-        self._totals, self._light = self._before[-1], robust_light(counts, live)
+        self._counts, self._live, self._light = counts, live, robust_light(counts, live)
+        self._totals = counts.sum(axis=0, dtype=float)
         # A hot pixel that rests is not silent, and is no witness.
         self._towering, self._sigma = spikes(self._totals), line_sigma
         self._exposed = np.maximum(self._light.astype(live.dtype) @ live, 1e-9)
         self._whole = ~self._towering & (self._exposed > 0.9 * self._exposed.max())
-        self._clumping = clumping(counts)
         #: The empty runs that chance does not explain, the most surprising first.
         self.candidates = _candidates(counts * ~self._towering, self._light)
         self._witnesses = self._whole.copy()
         for _, pixels in self.candidates:
             self._witnesses[pixels] &= pixels.stop - pixels.start > 1
+
+    @cached_property
+    def _before(self) -> np.ndarray:
+        before = np.zeros((len(self._counts) + 1, len(self._totals)))
+        for row, own in enumerate(self._counts):
+            np.add(before[row], own, out=before[row + 1])
+        return before
+
+    @cached_property
+    def _clumping(self) -> np.ndarray:
+        return clumping(self._counts)
 
     def surprise(self, times: slice, pixels: slice, live: np.ndarray) -> np.ndarray:
         """Return -log of the chance for each pixel to be silent in its `live` part of a time."""
@@ -138,12 +154,15 @@ class _Court:
 
     def scattered(self, times: slice, live: np.ndarray) -> list[int]:
         """Return the pixels silent in a time, if they are too many and lie among sound ones."""
+        at_first = ~self._counts[times][:8].any(axis=0) & (self._totals > 0)
+        if at_first.sum() < LEAST_SCATTERED:
+            return []
         inside = self._before[times.stop] - self._before[times.start]
         outside, surprise = self._totals - inside, self.surprise(times, slice(None), live)
         telling = surprise > LEAST_SURPRISE * self._clumping
         silent = telling & (inside == 0)
         by_chance = np.exp(-surprise / self._clumping)[telling].sum()
-        if silent.sum() < 3 * by_chance + 5 * np.sqrt(by_chance) + 8:
+        if silent.sum() < 3 * by_chance + 5 * np.sqrt(by_chance) + LEAST_SCATTERED:
             return []
         firing = (inside > 0) & self._whole
         beside = np.convolve(silent, [1, 0, 1], "same") * firing
@@ -176,10 +195,13 @@ class _Court:
             return Verdict.FAULT
         if width >= WIDE and width * _floor(sides, width) > SURPRISE:
             return Verdict.FAULT
-        others = self._witnesses.copy()
+        if self._fades(times, pixels):
+            return Verdict.FADING
+        sound = self._whole & ~spikes(inside)
+        others = self._witnesses & sound
         others[pixels] = False
         # Where a line would fit in the `empty` pixels, the rest of the spectrum must be as it was.
-        rest = others | (self._whole & (inside > 0) & (empty > 3 * self._sigma))
+        rest = others | (sound & (inside > 0) & (empty > 3 * self._sigma))
         if differ_in_time(inside[rest], outside[rest], 0.2):
             return Verdict.LIGHT
         reach = int(np.clip(2 * width, LEAST_FLANK, MOST_FLANK))
@@ -197,35 +219,37 @@ class _Court:
         if min(seen, expected) >= LEAST_WITNESS and weighty and (lit & near).sum() >= lit.sum() / 3:
             expected *= inside[near].sum() / outside[near].sum()
             surprise = _surprise(inside[near].sum(), outside[near].sum(), own.sum())
-            if seen < 0.7 * expected or surprise < SURPRISE - 5:
+            if not 0.7 < seen / expected < 1.5 or surprise < SURPRISE - 5:
                 return Verdict.LIGHT
             if seen > 0.4 * expected + 3 * np.sqrt(0.4 * expected):
                 return Verdict.FAULT
-        return self._without_witnesses(times, pixels, inside, outside)
+        return self._without_witnesses(times, own, inside * sound, outside)
 
     def _without_witnesses(
-        self, times: slice, pixels: slice, inside: np.ndarray, outside: np.ndarray
+        self, times: slice, own: np.ndarray, inside: np.ndarray, outside: np.ndarray
     ) -> Verdict:
         """Judge lines that go out with nothing around them, as those of a lamp may."""
-        firing, own = (inside > 0) & self._whole, outside[pixels]
+        firing = inside > 0
         slices = np.count_nonzero(self._light[times])
         usual = outside[firing].sum() * slices / max(np.count_nonzero(self._light) - slices, 1)
         as_usual = usual / 2 < inside[firing].sum() < 2 * usual
         if not as_usual or differ_in_time(inside[firing], outside[firing], 0.2):
             return Verdict.LIGHT
-        if self._fades(times, pixels):
-            return Verdict.LIGHT
         lines = len(runs(own > LEAST_WITNESS))
         return Verdict.FAULT if len(own) >= len(inside) / 8 and lines >= 3 else Verdict.DOUBT
 
     def _fades(self, times: slice, pixels: slice) -> bool:
-        """Tell whether the block was dim before and after its silence. The next slice is mixed."""
-        own = np.diff(self._before[:, pixels].sum(axis=1))
-        step = int(np.ceil(30 * len(own) / own.sum()))
-        ends = own[: max(times.start - 1, 0)][::-1], own[times.stop + 1 :]
-        return all(
-            end[:step].mean() < 0.5 * end[step : 8 * step].mean() for end in ends if len(end) > step
-        )
+        """Tell whether a block was dim just before or after its silence."""
+        seen = self._counts[:, pixels].sum(axis=1)
+        exposure = self._light * self._live[:, pixels].mean(axis=1)
+        exposure[times] = 0
+        expected = exposure * seen.sum() / max(exposure.sum(), 1e-30)
+        # The slices next to the silence are partly in it.
+        for end in (np.arange(times.start - 2, -1, -1), np.arange(times.stop + 1, len(seen))):
+            end = end[: np.searchsorted(expected[end].cumsum(), 3 * LEAST_WITNESS) + 1]
+            if expected[end].sum() > LEAST_WITNESS and seen[end].sum() < 0.3 * expected[end].sum():
+                return True
+        return False
 
 
 def _surprise(inside: float, outside: float, own: float) -> float:
@@ -295,9 +319,12 @@ def find_dead_stretches(
             continue
         sides = _sides(working, slice(first, stop))
         floor = _floor(sides, width)
-        if width * floor < SURPRISE or all(side[0] < floor / 2 - np.sqrt(floor) for side in sides):
+        soft = [s[0] + np.sqrt(s[0] + 1) < max(floor, np.mean(s[:4])) / 2 for s in sides]
+        if width * floor < SURPRISE or all(soft):
             continue
-        if width < WIDE and floor < np.median(np.concatenate([s[:WIDE] for s in sides])) / 3:
+        # A forest of lines has narrow gaps, so those count only in a smooth continuum.
+        top = np.quantile(np.concatenate([side[:WIDE] for side in sides]), 0.9)
+        if width < WIDE and (any(soft) or top > 1.5 * floor + 3 * np.sqrt(floor)):
             continue
         # A black line lies in one order. It silences a pixel only if no other is lit there.
         around = np.sort(by_order[:, max(first - WIDE, 0) : stop + WIDE].sum(axis=1))

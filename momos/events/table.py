@@ -278,11 +278,10 @@ def _has_extra_second(stated: float, probe: np.ndarray) -> bool:
 
 def _in_milliseconds(path: Path, stated: float, probe: np.ndarray) -> float | None:
     """Return the exposure's seconds if EXPTIME is in milliseconds, and say so."""
-    seconds = stated / 1000 + _has_extra_second(stated / 1000, probe)
+    seconds = stated / 1000
+    seconds += seconds.is_integer() and _has_extra_second(seconds, probe)
     last = probe["time"].max(initial=0) / TICKS_PER_SECOND
     if len(probe) < 100 or not 0.5 * seconds < last < seconds + LATE_TICKS / TICKS_PER_SECOND:
-        return None
-    if last > 0.5 * stated:  # One second is also a millisecond and the extra second.
         return None
     # Times in milliseconds would look just the same, but for rates that no pixel reaches.
     moments = np.sort(probe["resID"].astype(np.uint64) << np.uint64(32) | probe["time"])

@@ -1,6 +1,5 @@
 """An exposure's photons by order, as a whole and in bins of time."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,21 +8,23 @@ import numpy as np
 from momos.calibration import checks
 from momos.calibration.calibration import Calibration
 from momos.calibration.disagreement import Comparison
-from momos.calibration.exposures import BinnedExposure, count_exposure, design_line_sigma
+from momos.calibration.exposures import BinnedExposure, count_exposure
 from momos.calibration.tracking import follow_gain
-from momos.errors import MomosError, MomosWarning
+from momos.errors import MomosError
 from momos.events.exposure import Exposure, open_exposure
 from momos.events.good_times import GoodTimes
 from momos.events.grid import TimeBins
 from momos.events.heights import UNCORRECTED, HeightCorrection
-from momos.events.lost_time import Coverage, name_pixels
-from momos.events.silent_pixels import Verdict, find_dead_stretches
+from momos.events.lost_time import Coverage
 from momos.events.timing import TimeRange
 from momos.parallel.workers import Workers
-from momos.quality import Quality
+from momos.reduction.pixel_faults import flag_pixels
+from momos.response.background import Background
 from momos.response.counting_losses import Clock
 from momos.response.gain.records import Drift
-from momos.response.sorting import OrderCounts, check_method
+from momos.response.model import class_sums
+from momos.response.sorting import check_method
+from momos.response.spread_function import SpreadFunction
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class SortedExposure:
         The seconds observed, which `counts` are for, and those in which the array was live.
     good_times, coverage
         When the array and its pixels were live, and what share each pixel caught.
+    false_share : ndarray
+        The share of each fiber's triggers that is background.
     clock : Clock
         The times that set the counting losses.
     bursts : ndarray
@@ -52,6 +55,8 @@ class SortedExposure:
         Shaped (time, fiber, order, pixel). The counts sum to `counts`.
     series_live_time : ndarray, optional
         The seconds that each time bin was live.
+    background : Background, optional
+        The false counts that were subtracted.
     correction : HeightCorrection
         What brings the heights to the calibration's scale.
     drift : Drift, optional
@@ -66,6 +71,7 @@ class SortedExposure:
     live_time: float
     good_times: GoodTimes
     coverage: Coverage
+    false_share: np.ndarray
     clock: Clock
     bursts: np.ndarray
     nan_rows: int
@@ -75,6 +81,15 @@ class SortedExposure:
     series_live_time: np.ndarray | None = None
     correction: HeightCorrection = UNCORRECTED
     drift: Drift | None = None
+    background: Background | None = None
+
+    def false_counts(self, msf: SpreadFunction) -> np.ndarray:
+        """Return what the background adds to `counts` if they are taken between boundaries."""
+        if self.background is None:
+            return np.zeros(self.counts.shape)
+        rates, orders = self.background.rate, self.counts.shape[1]
+        between = [class_sums(rate, msf.classes(f), orders) for f, rate in enumerate(rates)]
+        return np.einsum("fpc,fpco->fop", between, msf.inverse_bleed_matrices()) * self.exptime
 
     def loss_factor(
         self, brightness: np.ndarray, triggers: np.ndarray, fiber: int | slice
@@ -129,30 +144,32 @@ def sort_exposure(
         )
     sag = calibration.rate_effects.sag
     tracked = follow_gain(counted, msf, calibration.flat_rate, workers, sag=sag, fit=track_gain)
-    result = tracked.counted.sort(tracked.msf, workers, method)
-    comparison = Comparison(tracked.counted, tracked.msf, result, "the calibration")
+    steadied, flags = tracked.counted, np.zeros(found.total.shape, np.int32)
+    if check_live_time:
+        steadied, flags = flag_pixels(steadied, calibration)
+    result = steadied.sort(tracked.msf, workers, method)
+    comparison = Comparison(steadied, tracked.msf, result, "the calibration")
     comparison.check_same_detector()
     tracked.warn()
     comparison.warn(calibration.quality)
-    quality = result.quality | calibration.quality
-    if check_live_time:
-        quality = quality | _flag_silent(counted, result, calibration)[:, np.newaxis]
-    scale = found.exptime / found.live_time
+    scale, false_share = found.exptime / found.live_time, counted.false_share(result.background)
     whole = SortedExposure(
         counts=result.counts * scale,
         covariance=result.covariance * scale**2,
-        quality=quality,
+        quality=result.quality | calibration.quality | flags[:, np.newaxis],
         exposure=found.kept,
         exptime=found.exptime,
         live_time=found.live_time,
         good_times=found.good_times,
-        coverage=found.coverage,
+        coverage=found.coverage.of_source(false_share),
+        false_share=false_share,
         clock=counted.clock,
         bursts=found.bursts,
         nan_rows=found.nan_rows,
         unknown_rows=found.unknown_rows,
         correction=tracked.correction,
         drift=tracked.drift,
+        background=result.background,
     )
     if time_bins is not None and tracked.drift is not None:
         counted = counted.recount(tracked.correction)
@@ -201,26 +218,34 @@ def _with_series(
             for f in range(len(seen))
         ]
     )
-    share = brightness * live_time[:, np.newaxis]
+    share = (brightness - whole.false_share) * live_time[:, np.newaxis]
     share = (share / share.sum(axis=0))[..., np.newaxis, np.newaxis]
     # The bins that are filled in share one error, so together they must make up the whole's.
     unseen_variance = np.einsum("fpoo->fop", whole.covariance) * (1 + whole.coverage.light)[:, None]
     step = max(2**20 // between[0].size, 1)
     runs = [slice(first, first + step) for first in range(0, len(between), step)]
+    false_rate = whole.false_counts(calibration.msf) / whole.live_time
+    measured_share = np.zeros(whole.counts.shape)
+
+    def live_shares(run: slice) -> np.ndarray:
+        own = edges[run.start : run.stop + 1], live_time[run]
+        return whole.good_times.pixel_shares(*own, triggers.shape)[:, :, np.newaxis]
+
     for run in runs:
         factor = scale * whole.loss_factor(brightness[run, :, np.newaxis], triggers, slice(None))
-        live = whole.good_times.pixel_shares(
-            edges[run.start : run.stop + 1], live_time[run], triggers.shape
-        )
-        factor = np.divide(factor, live, out=factor, where=live > 0)[:, :, np.newaxis]
+        live = live_shares(run)
+        factor = factor[:, :, np.newaxis] / np.where(live > 0, live, 1)
         counts[run] = _unmix(between[run], unmixing) * factor
         variance[run] = _unmix(between[run], unmixing**2) * factor**2
-        if (out := live[:, :, np.newaxis] == 0).any():
-            np.copyto(counts[run], share[run] * whole.counts, "same_kind", out)
-            np.copyto(variance[run], share[run] * unseen_variance, "same_kind", out)
-    missing = whole.counts - counts.sum(axis=0, dtype=float)
+        if whole.background is not None:
+            counts[run] -= np.multiply.outer(live_time[run], false_rate)
+        if not live.all():
+            np.copyto(counts[run], share[run] * whole.counts, "same_kind", live == 0)
+            np.copyto(variance[run], share[run] * unseen_variance, "same_kind", live == 0)
+        measured_share += np.sum(share[run] * (live > 0), axis=0)
+    missing = (whole.counts - counts.sum(axis=0, dtype=float)) / measured_share.clip(1e-3)
     for run in runs:
-        counts[run] += share[run] * missing
+        counts[run] += share[run] * (live_shares(run) > 0) * missing
     return replace(
         whole,
         series_counts=counts,
@@ -258,27 +283,3 @@ def _check_instrument(exposure: Exposure, calibration: Calibration) -> None:
     if exposure.instrument is not None:
         names = f"{exposure.name} and the calibration"
         checks.check_same_design(exposure.instrument, calibration.instrument, names)
-
-
-def _flag_silent(
-    counted: BinnedExposure, result: OrderCounts, calibration: Calibration
-) -> np.ndarray:
-    """Return the flags, by (fiber, pixel), of pixels that never fired though light reached them."""
-    found, sigma = counted.histograms, design_line_sigma(calibration.instrument)
-    triggers = found.total * found.coverage.scale
-    usable = (calibration.quality == 0).any(axis=1) & (found.coverage.quality == 0)
-    marked = {verdict: np.zeros(usable.shape, bool) for verdict in (Verdict.FAULT, Verdict.DOUBT)}
-    for fiber, own in enumerate(triggers):
-        for pixels, verdict in find_dead_stretches(own, result.counts[fiber], usable[fiber], sigma):
-            marked[verdict][fiber, pixels] = True
-    outcomes = {
-        Verdict.FAULT: "though the pixels around have light. They are flagged",
-        Verdict.DOUBT: "which may be a fault or a black part of the spectrum. Nothing is changed",
-    }
-    for verdict, outcome in outcomes.items():
-        # Lone dead pixels come and go in any array, and their flag is enough.
-        if (marked[verdict][:, 1:] & marked[verdict][:, :-1]).any():
-            which = name_pixels(np.flatnonzero(marked[verdict]), usable.shape)
-            message = f"In {counted.exposure.name}, {which} never fired, {outcome}."
-            warnings.warn(message, MomosWarning, stacklevel=4)
-    return marked[Verdict.FAULT] * np.int32(Quality.DEAD)

@@ -94,8 +94,13 @@ def light_curve(
     live = counted.good_times.band_shares(edges, live_time, fiber, in_band)
     factor = np.divide(factor, live, out=np.zeros(len(live)), where=live > 0)
     counts *= factor
+    false = np.sum(counted.false_counts(request.calibration.msf)[fiber], axis=0, where=chosen)
+    # Where only some of the band was live, only that part's false counts came in.
+    false_live = counted.good_times.band_shares(edges, live_time, fiber, false)
+    false_live = np.divide(false_live, live, out=np.zeros(len(live)), where=live > 0)
+    counts -= false.sum() * false_live * live_time / counted.live_time
     # As in a series, what sorting by likelihood adds is shared out, so the bins sum to the whole.
-    light = brightness * live_time * (live > 0)
+    light = (brightness - counted.false_share[fiber]) * live_time * (live > 0)
     caught = in_band @ counted.coverage.light[fiber]
     counts += (caught - counts @ live) * light / max(light @ live, 1e-300)
     live_time *= live > 0

@@ -51,6 +51,13 @@ def _lit_fibers(divided: Extraction, sky_fibers: list[int]) -> list[int]:
     usable = divided.flux_quality == 0
     response = np.sum(divided.response.value, axis=(1, 2), where=usable)
     working = [fiber for fiber in sky_fibers if response[fiber] > 0]
+    if not np.any(divided.counts[sky_fibers][usable[sky_fibers]]):
+        warnings.warn(
+            f"Sky fiber {', '.join(map(str, sky_fibers))} recorded no photon, so nothing is "
+            "subtracted. If there was sky, it is still in the spectra.",
+            MomosWarning,
+            stacklevel=4,
+        )
     if len(working) < 2:
         return sky_fibers
     response = np.where(response > 0, response, np.nan)

@@ -181,7 +181,7 @@ class Series:
         """Yield the share of each of these bins that each (fiber, pixel) was live for."""
         good_times, shape = self._whole.good_times, self._whole.counts.shape[::2]
         for index in bins:
-            if good_times is None or not len(good_times.pixel_gaps):
+            if good_times is None:
                 yield np.ones(shape)
             else:
                 edges, live_time = self._time_edges[index:][:2], self._live_time[index:][:1]

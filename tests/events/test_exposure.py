@@ -124,3 +124,27 @@ def test_sample_comes_from_all_over(write, make_rows):
     heights = sample_heights(open_exposure([write(rows), write(rows[:0])]), 5000)
     assert len(heights) == pytest.approx(4500, rel=0.05)
     assert np.quantile(heights, [0, 0.3, 1]) == pytest.approx([0, 0.3, 1], abs=0.01)
+
+
+@pytest.mark.parametrize("seconds", [2, 3])
+def test_an_exposure_time_in_milliseconds_is_named(write, make_rows, seconds):
+    with pytest.warns(MomosWarning, match="2000, is in milliseconds"):
+        assert open_exposure(write(make_rows(exptime=seconds), EXPTIME=2000)).exptime == seconds
+
+
+def test_times_in_milliseconds_are_not_taken_for_it(write, make_rows):
+    assert open_exposure(write(make_rows(exptime=0.002))).exptime == 2
+
+
+@pytest.mark.parametrize("order", ["resID", "time"])
+def test_the_extra_second_of_a_long_table(write, make_rows, order):
+    rows = make_rows(300_000, 3601, order=order)
+    with pytest.warns(MomosWarning, match="one second more"):
+        assert open_exposure(write(rows, EXPTIME=3600)).exptime == 3601
+    rows["time"][-1] = 3_601_700_000
+    assert open_exposure(write(rows, EXPTIME=3601)).exptime == 3601, "a stray row is no second"
+
+
+@pytest.mark.parametrize("stated", [1, 3])
+def test_one_second_of_photons_is_no_extra_second(write, make_rows, stated):
+    assert open_exposure(write(make_rows(200_000, 1), EXPTIME=stated)).exptime == stated

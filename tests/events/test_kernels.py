@@ -121,3 +121,26 @@ def test_wrong_sizes_are_refused(change, message):
 def test_index_needs_distinct_resids(resids):
     with pytest.raises(ValueError, match="resID"):
         kernels.PixelIndex(np.array(resids, np.uint32))
+
+
+@given(ROWS, st.integers(0, 40), st.integers(1, 12), st.sampled_from([1, 2]))
+def test_add_activity(rows, origin, ticks, fibers):
+    pixels, fiber = hostile_pixels(rows), np.arange(PIXELS, dtype=np.int32) % fibers
+    cells, pulse = np.zeros((7, PIXELS), np.uint32), np.zeros((26, fibers), np.uint32)
+    kernels.add_activity(as_words(rows), pixels, fiber, origin, ticks, 3, 1, cells, pulse, 1)
+    kept = (pixels >= 0) & (pixels < PIXELS) & (rows["time"] < ticks)
+    times = rows["time"][kept] + origin
+    np.subtract.at(cells, (times // 8, pixels[kept]), np.uint32(1))
+    np.subtract.at(pulse, (times // 2, fiber[pixels[kept]]), np.uint32(1))
+    assert not cells.any()
+    assert not pulse.any()
+    with pytest.raises(ValueError, match="do not reach"):
+        kernels.add_activity(as_words(rows), pixels, fiber, origin, 53, 3, 1, cells, pulse, 1)
+
+
+def test_a_sample_holds_its_share_of_the_rows_with_all_their_copies():
+    rows = np.ones(50_000, ROW)
+    rows["resID"], rows["time"] = np.divmod(np.arange(len(rows)) * 16, 10_000)
+    first, second = np.split(kernels.sample_rows(as_words(np.r_[rows, rows]), 0.1), 2)
+    assert len(first) == pytest.approx(5000, rel=0.05)
+    assert np.array_equal(first + len(rows), second)

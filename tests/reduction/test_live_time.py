@@ -1,20 +1,20 @@
 """Faults in time, made by editing the rows of a lab's tables, and products held to the truth."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import astropy.units as u
 import h5py
 import numpy as np
 import pytest
-from lab import GAUSSIAN, Lab, score
+from lab import Lab, score
 
 import momos
 from momos.errors import MomosError, MomosWarning
 from momos.quality import Quality
 
-LAB = Lab(lines=GAUSSIAN, dead_time=50e-6)
+LAB = Lab(dead_time=50e-6, dark_rate=5)
 HOT = {40: [(1, 2), (6, 6.5)], 200: [(2, 9)], 201: [(0, 3)], 333: [(4, 4.01), (9, 10)]}
 
 
@@ -93,9 +93,14 @@ def star(folder):
 
 
 @pytest.fixture(scope="module")
-def calibration(folder, flat, lamp):
+def dark(folder):
+    return Table.expose(folder, LAB.flat(0), 4)
+
+
+@pytest.fixture(scope="module")
+def calibration(folder, flat, lamp, dark):
     instrument = LAB.instrument(folder / "lab.toml")
-    return momos.calibrate(flat.path, lamp.path, instrument=instrument, threads=1)
+    return momos.calibrate(flat.path, lamp.path, dark=dark.path, instrument=instrument, threads=1)
 
 
 @pytest.fixture(scope="module")
@@ -188,11 +193,24 @@ def test_time_bins_when_half_the_array_stops(star, half_stops, calibration, tmp_
         assert each["quality"].tolist() == [0] * 5 + [Quality.NO_DATA] * 5
 
 
-def test_pixels_that_miss_an_eclipse_are_scaled_by_the_light(star, calibration):
-    dimmed = star.during(6, 9) & (np.random.default_rng(0).random(len(star.rows)) < 0.9)
-    assert_right(extract(star.without(dimmed), calibration, None), star.truth * 0.73)
-    path = star.without(dimmed | (star.pixel < 200) & (star.time > 5))
-    assert_right(extract(path, calibration, "200 pixels (0-199)"), star.truth * 0.73)
+@pytest.fixture(scope="module")
+def eclipse(star, dark):
+    """The star goes out at once for three seconds, and leaves the dark counts."""
+    rows = np.r_[star.rows[~star.during(6, 9)], dark.rows[dark.during(6, 9)]]
+    return Table(star.write(rows), rows, 0.7 * star.truth)
+
+
+def test_a_total_eclipse_is_no_fault_and_its_floor_is_zero(eclipse, calibration):
+    series = extract(eclipse.path, calibration, None, momos.extract_series, time_bin=1 * u.s)
+    assert_right(series[:], eclipse.truth)
+    curve = extract(eclipse.path, calibration, None, momos.light_curve, time_bin=1 * u.s)
+    for each in (curve, series.light_curve()):
+        assert abs(each["counts"] / each["error"])[6:9].max() < 4
+
+
+def test_pixels_that_miss_an_eclipse_are_scaled_by_the_light(eclipse, calibration):
+    path = eclipse.without((eclipse.pixel < 200) & (eclipse.time > 5))
+    assert_right(extract(path, calibration, "200 pixels (0-199)"), eclipse.truth)
 
 
 def test_scattered_pixels_stop_each_at_its_own_time(star, calibration):
@@ -235,9 +253,18 @@ def test_a_stretch_of_pixels_that_never_fires_is_flagged(star, calibration):
     assert_right(spectra, star.truth, usable=0.7)
 
 
-def test_the_empty_pixels_of_a_lamp_are_not(lamp, calibration):
-    assert np.mean(np.bincount(lamp.pixel) == 0) > 0.2
-    assert not np.any(extract(lamp.path, calibration, None).quality & Quality.DEAD)
+def test_so_is_a_pixel_that_is_hot_throughout(star, calibration):
+    noise = np.tile(star.rows[star.pixel == 300], 9)
+    noise["time"] = np.random.default_rng(0).choice(10**7, len(noise), replace=False)
+    spectra = extract(star.write(np.r_[star.rows, noise]), calibration, None)
+    assert np.flatnonzero(spectra.quality[0, 1] & Quality.HOT).tolist() == [300]
+
+
+def test_the_lines_and_empty_pixels_of_a_lamp_are_not(calibration, tmp_path):
+    replace(LAB, dark_rate=0).expose(tmp_path / "lamp.h5", LAB.lamp(), 2, 5)
+    assert not np.any(
+        extract(tmp_path / "lamp.h5", calibration, None).quality & (Quality.DEAD | Quality.HOT)
+    )
 
 
 def test_gaps_that_the_table_lists(star, calibration):
@@ -268,13 +295,14 @@ def test_the_pipelines_extra_second(star, calibration, sound, order):
         assert_steady(series.light_curve(), star.truth, calibration, bins=10)
 
 
-def test_a_flat_and_a_lamp_with_faults(folder, star, flat, lamp, calibration):
+def test_a_flat_a_lamp_and_a_dark_with_faults(folder, star, flat, lamp, dark, calibration):
     rows = flat.with_noise()
     pixel, time = rows["resID"] - 10_000, rows["time"] / 1e6
     lost = (pixel >= 256) & (time > 5) | (pixel % 3 > 0) & (pixel < 150) & (time < 4)
     paths = flat.write(rows[~lost]), lamp.without(lamp.during(1, 4))
+    short = dark.without((dark.pixel < 300) & (dark.time > 4))
     with pytest.warns(MomosWarning, match="stopped recording|on noise|recorded nothing"):
-        faulty = momos.calibrate(*paths, instrument=folder / "lab.toml", threads=1)
+        faulty = momos.calibrate(*paths, dark=short, instrument=folder / "lab.toml", threads=1)
     usable = faulty.quality[0] == 0
     assert usable.sum() > 0.98 * np.sum(calibration.quality == 0)
     pulls = ((faulty.flat_rate[0] - flat.truth / 10) / faulty.flat_rate_error[0])[usable]

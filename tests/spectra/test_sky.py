@@ -105,3 +105,26 @@ def test_impossible_requests_are_refused(bench, airglow, arguments, message):
 def test_the_sky_is_subtracted_only_once(bench, airglow):
     with pytest.raises(MomosError, match="applied already"):
         subtract_sky(subtract_sky(bench.draw(airglow), 2), 2)
+
+
+@pytest.mark.parametrize("left", [0, 0.1])
+def test_a_dark_sky_fiber_is_left_out(bench, airglow, left):
+    observed = bench.draw(airglow * np.array([1, left, 1])[:, None, None])
+    with pytest.warns(MomosWarning, match=f"fiber 1 has {left:.0%} .* taken to be dark"):
+        subtracted = subtract_sky(observed, [1, 2])
+    assert subtracted.steps["sky"] == "fiber 2"
+    assert abs(pulls(subtracted, 0).mean()) < 0.08
+
+
+@pytest.mark.parametrize("light", [(1, 0.6, 1), (1, 1, 8)], ids=["shaded", "a star"])
+def test_sky_fibers_that_disagree_otherwise_are_only_warned_of(bench, airglow, light):
+    observed = bench.draw(airglow * np.array(light)[:, None, None])
+    with pytest.warns(MomosWarning, match="shaded or hold a star"):
+        assert subtract_sky(observed, [1, 2]).steps["sky"] == "fiber 1, 2"
+
+
+def test_a_sky_with_no_photon_is_warned_of(bench, airglow):
+    observed = bench.draw(airglow)
+    observed.counts[2] = 0
+    with pytest.warns(MomosWarning, match="recorded no photon"):
+        subtract_sky(observed, 2)

@@ -7,7 +7,7 @@ from lab import Lab
 
 from momos.events.activity import Activity, Timeline
 from momos.events.bursts import NO_BURSTS
-from momos.events.lost_time import find_lost_time
+from momos.events.fault_search import find_lost_time
 from momos.events.table import PhotonTable
 from momos.events.timing import Window
 
