@@ -19,6 +19,7 @@ from momos.events.timing import TimeRange
 from momos.instrument import Instrument
 from momos.parallel.workers import Workers
 from momos.quality import Quality
+from momos.response.background import Background
 from momos.response.counting_losses import Clock
 from momos.response.sorting import OrderCounts, sort_histograms
 from momos.response.spread_function import SpreadFunction
@@ -76,12 +77,22 @@ class BinnedExposure:
             msf, counts, triggers, orders, self.clock[fibers], method, workers, nan_share
         )
         flags = np.where(self.flagged[fibers, np.newaxis], Quality.BEAM_MAP, 0).astype(np.int32)
-        return _filled(replace(result, quality=result.quality | flags), self.histograms, fibers)
+        coverage = Coverage(*(part[fibers] for part in self.histograms.coverage))
+        coverage = coverage.of_source(self.false_share(result.background, fibers))
+        return _filled(replace(result, quality=result.quality | flags), coverage)
+
+    def false_share(self, background: Background | None, fibers: slice = slice(None)) -> np.ndarray:
+        """Return the share of each fiber's triggers that the background accounts for."""
+        triggers = self.histograms.total[fibers].sum(axis=1)
+        if background is None:
+            return np.zeros(len(triggers))
+        false = np.einsum("fpb,fp->f", background.rate, self.histograms.pixel_live_time[fibers])
+        # Beyond this, too little light is left to follow in time.
+        return np.clip(false / np.maximum(triggers, 1), 0, 0.8)
 
 
-def _filled(result: OrderCounts, histograms: Histograms, fibers: slice) -> OrderCounts:
+def _filled(result: OrderCounts, coverage: Coverage) -> OrderCounts:
     """Scale each pixel from its own live time to the array's."""
-    coverage = Coverage(*(part[fibers] for part in histograms.coverage))
     counts = result.counts * coverage.scale[:, np.newaxis]
     off = counts.transpose(0, 2, 1) * coverage.light_error[..., np.newaxis]
     covariance = result.covariance * coverage.scale[..., np.newaxis, np.newaxis] ** 2

@@ -101,6 +101,22 @@ def test_cluster_gives_the_local_result(client, exposure):
     np.testing.assert_equal(count(exposure, Workers(scheduler=client.scheduler.address)), local)
 
 
+def test_cluster_and_threads_find_the_same_faults(client, exposure):
+    with h5py.File("time.h5", "a") as file:
+        rows, attributes = file["photons/photontable"][:], dict(file["photons/photontable"].attrs)
+        rows = rows[(rows["resID"] > 40) | (rows["time"] < 3_000_000)]
+        del file["photons/photontable"]
+        file["photons/photontable"] = np.r_[rows[:150_000], rows[180_000:], rows[:50_000]]
+        file["photons/photontable"].attrs.update(attributes)
+    found = []
+    for workers in (Workers(1), Workers(3), Workers(scheduler=client.scheduler.address)):
+        with pytest.warns(UserWarning, match="are copies|recorded nothing|stopped recording"):
+            found.append(count(open_exposure(exposure.paths), workers) | {"kept": None})
+        np.testing.assert_equal(found[-1], found[0])
+    assert len(found[0]["good_times"].pixel_gaps) == 41
+    assert found[0]["live_time"] < 19
+
+
 def test_worker_dies_midway(client, exposure):
     victim = client.run(os.getpid).popitem()[1]
 
