@@ -130,13 +130,15 @@ def _cells(fitter: Fitter, shape: np.ndarray) -> np.ndarray:
 def _misfit(counts: np.ndarray, expected: np.ndarray, cell: np.ndarray, excess: float) -> float:
     """Return the χ² a photon of histograms summed by cell, if it is beyond chance and matters.
 
-    Their own `excess` deviance must bear it out, since noise that pixels share adds up too.
+    Their own `excess` deviance must not belie it, since noise that pixels share adds up too.
     """
     seen, mean = (np.bincount(cell.ravel(), each.ravel(), 2)[1:] for each in (counts, expected))
     # A few stray pulses, as bursts leave, are no shape.
-    chi_square = np.sum((seen - mean) ** 2 / (mean + 1 + 2e-4 * seen.sum()))
-    chi_square = min(chi_square, 3 * excess)
-    allowed = len(seen) + 6 * np.sqrt(2 * len(seen)) + _MOST_MISFIT * seen.sum()
+    variance = mean + 1 + 2e-4 * seen.sum()
+    chi_square, by_chance = np.sum((seen - mean) ** 2 / variance), np.sum(mean / variance)
+    if excess < -3 * np.sqrt(2 * np.count_nonzero(counts)):
+        return 0.0
+    allowed = by_chance + 6 * np.sqrt(2 * by_chance) + 10 + _MOST_MISFIT * seen.sum()
     return float(chi_square / seen.sum()) if chi_square > allowed else 0.0
 
 
@@ -258,7 +260,9 @@ def _gather(
             continue
         known, energy, shape = evidence.known_counts(exposure), msf.energy, msf.shape[0].copy()
         photons = model.class_sums(exposure.counts[0] - known, msf.classes(0), energy.shape[1])
-        pixels = _choose(exposure, photons.sum(axis=1), most, brightest=number > 0)
+        # A laser's pixels are the most telling, and cost little.
+        wanted = _MOST_ROWS if number > 1 else most
+        pixels = _choose(exposure, photons.sum(axis=1), wanted, brightest=number > 0)
         held = np.zeros(photons.shape, bool)
         if len(pixels) == 0:
             continue
