@@ -73,6 +73,10 @@ class Sorter:
             covariance += weights.transpose(0, 2, 1) * variance[:, np.newaxis] @ weights
         return (covariance,)
 
+    def flat_counts(self, part: Part) -> tuple[np.ndarray]:
+        """Return the flat's photons between each order's boundaries."""
+        return (model.class_sums(self.msf.flat[part], self.msf.classes(*part), len(self.orders)),)
+
     def knot_equations(self, part: Part, light: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
         """Return the equations of a background near this `level`, beside `light` in the orders."""
         shares, known = self.msf.profiles(*part), self.known_counts(part)

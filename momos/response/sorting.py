@@ -9,12 +9,8 @@ from momos.errors import MomosError
 from momos.parallel.workers import Workers
 from momos.quality import Quality
 from momos.response.background import Background
-<<<<<<< Updated upstream
 from momos.response.counting_losses import Clock
-=======
-from momos.response.counting_losses import Clock, piled_up_histograms
 from momos.response.expectation import expected_counts
->>>>>>> Stashed changes
 from momos.response.neighbors import local_median
 from momos.response.sorter import Sorter, fit_background, over_parts
 from momos.response.spread_function import SpreadFunction
@@ -96,14 +92,9 @@ def sort_histograms(
         taken = (before - recorded).transpose(0, 2, 1)[:, listed]
     quality |= np.where(misfit, Quality.MISFIT, 0)[:, np.newaxis]
     quality |= np.where(_gone_dead(triggers, quality), Quality.DEAD, 0)[:, np.newaxis]
-<<<<<<< Updated upstream
-    expected = expected_counts(recorded, quality.transpose(0, 2, 1) == 0)
-    (covariance,) = over_parts(msf, lambda part: sorter.covariance(part, expected), workers)
-=======
-    (flat,) = _over_parts(msf, sorter.flat_counts, workers)
+    (flat,) = over_parts(msf, sorter.flat_counts, workers)
     expected = expected_counts(recorded, quality.transpose(0, 2, 1) == 0, flat)
-    (covariance,) = _over_parts(msf, lambda part: sorter.covariance(part, expected), workers)
->>>>>>> Stashed changes
+    (covariance,) = over_parts(msf, lambda part: sorter.covariance(part, expected), workers)
     factor = np.where(msf.window[..., 1] > 0, clock.correction(triggers), np.nan)[..., np.newaxis]
     result = (recorded * factor).transpose(0, 2, 1)
     covariance *= factor[..., np.newaxis] ** 2
@@ -120,182 +111,6 @@ def sort_histograms(
     )
 
 
-<<<<<<< Updated upstream
-=======
-Part = tuple[int, slice]
-
-
-def _over_parts(
-    msf: SpreadFunction, function: Callable[[Part], tuple[np.ndarray, ...]], workers: Workers
-) -> list[np.ndarray]:
-    """Run a function on runs of pixels, and join each of its results as (fiber, pixel, ...)."""
-    results = zip(*workers.map_threads(function, msf.parts()), strict=True)
-    joined = [np.concatenate(parts) for parts in results]
-    return [array.reshape(*msf.shape.shape[:2], *array.shape[1:]) for array in joined]
-
-
-@dataclass(frozen=True)
-class Sorter:
-    """An exposure's histograms, and all that the kernels need to sort a run of its pixels."""
-
-    msf: SpreadFunction
-    counts: np.ndarray
-    triggers: np.ndarray
-    orders: np.ndarray
-    clock: Clock
-    method: str = "likelihood"
-    nan_share: float = 0
-    background: Background | None = None
-
-    def amplitudes(self, part: Part) -> tuple[np.ndarray, ...]:
-        """Return the photons recorded in each order, and how well they explain the histograms."""
-        counts, msf = self.counts[part].astype(float), self.msf
-        recorded, expected = unmix.amplitudes(counts, *self._kernel_arguments(part))
-        fit = goodness.measure(counts, expected, self.used(part), fitted=0)
-        # The MSF's own errors show as a misfit once an exposure is as deep as the flat.
-        uncertain = 1 / np.maximum(msf.flat[part].sum(axis=1), 1)
-        allowed = msf.misfit[part[0]] + 40 * uncertain + self._pileup_chance(part) * fit.photons
-        strays = self._unexplained_strays(part, fit.photons)
-        excess = fit.excess - 4 * uncertain * fit.photons + strays
-        if self.background is not None:
-            # So do those of the background. A fitted one has no more detail than a few knots.
-            mean, variance = self.false_counts(part)
-            leeway = np.sum((3 * variance + (0.15 * mean) ** 2) / (expected + 0.1), axis=1)
-            excess, allowed = excess - leeway / 3, allowed + leeway / np.maximum(fit.photons, 1)
-        misfit = fit.fails(allowed) | (strays > 15 + 0.01 * self.triggers[part])
-        clear = background.clear_of_peaks(*self.cores(part), msf.grid.bins)
-        sums = [np.sum(each * clear, axis=1) for each in (counts, expected, 1)]
-        return recorded, excess, misfit, np.stack(sums, axis=1)
-
-    def covariance(self, part: Part, expected: np.ndarray) -> tuple[np.ndarray]:
-        """Return the covariance of the `amplitudes`, where these counts are `expected`."""
-        arguments, (fiber, pixels) = self._kernel_arguments(part), part
-        covariance, slopes = unmix.errors(expected[part], *arguments)
-        covariance += slopes @ self.msf.covariance[part] @ slopes.transpose(0, 2, 1)
-        own = np.arange(len(self.orders))
-        covariance[:, own, own] += self.msf.peaks(fiber).leak_variance(pixels, expected[part])
-        if self.background is not None:
-            weights, variance = (
-                unmix.weights(expected[part], *arguments),
-                self.false_counts(part)[1],
-            )
-            covariance += weights.transpose(0, 2, 1) * variance[:, np.newaxis] @ weights
-        return (covariance,)
-
-    def flat_counts(self, part: Part) -> tuple[np.ndarray]:
-        """Return the flat's photons between each order's boundaries."""
-        return (model.class_sums(self.msf.flat[part], self.msf.classes(*part), len(self.orders)),)
-
-    def knot_equations(self, part: Part, light: np.ndarray, level: float) -> tuple[np.ndarray, ...]:
-        """Return the equations of a background near this `level`, beside `light` in the orders."""
-        shares, known = self.msf.profiles(*part), self.known_counts(part)
-        variance = (light[part][:, np.newaxis] @ shares)[:, 0] + known + abs(level)
-        variance[~model.inside(self.cores(part)[2], self.msf.grid.bins)] = np.inf
-        excess = self.counts[part] - known
-        return background.knot_equations(excess, variance, shares, self.knot_shapes(part))
-
-    def knot_shapes(self, part: Part) -> np.ndarray:
-        """Return the tents of a fitted background."""
-        return background.knot_shapes(*self.cores(part), self.msf.grid.bins)
-
-    def used(self, part: Part) -> np.ndarray:
-        """Return which bins are used."""
-        return model.inside(self._window(part), self.msf.grid.bins)
-
-    def seconds(self, part: Part) -> np.ndarray:
-        """Return the time in which each pixel could record a pulse alone, (pixel, 1)."""
-        clock = self.clock[part]
-        return (clock.live_time / clock.correction(self.triggers[part]))[:, np.newaxis]
-
-    def false_counts(self, part: Part) -> tuple[np.ndarray, np.ndarray]:
-        """Return the background's counts in the bins used, and their variance."""
-        assert self.background is not None
-        own, seconds = self.background[part], self.seconds(part) * self.used(part)
-        return own.rate * seconds, own.variance * seconds**2
-
-    def known_counts(self, part: Part) -> np.ndarray:
-        """Return the counts in each bin that are no single photon's: pile-up and background."""
-        msf, bins = self.msf, self.msf.grid.bins
-        false = 0 if self.background is None else self.false_counts(part)[0]
-        between = model.class_sums(self.counts[part] - false, msf.classes(*part), len(self.orders))
-        shape, energy, chance = msf.shape[part], msf.energy[part[1]], self._pileup_chance(part)
-        return false + piled_up_histograms(between, chance, self.orders, shape, energy, bins)
-
-    def _window(self, part: Part) -> np.ndarray:
-        return self.msf.window[part] if self.background is None else self.cores(part)[2]
-
-    def cores(self, part: Part) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the cores' centres and σ, and the windows round them."""
-        shape, energy = self.msf.shape[part], self.msf.energy[part[1]]
-        window = model.near_peaks(self.msf.window[part], shape, energy, self.msf.dark is not None)
-        return model.centers(shape, energy), model.sigmas(shape, energy), window
-
-    def _unexplained_strays(self, part: Part, in_window: np.ndarray) -> np.ndarray:
-        """Count the triggers outside the bins in use, beyond what the flat and pile-up lead to."""
-        triggers = self.triggers[part]
-        piled_up = self._pileup_chance(part) * triggers
-        usual = 2 * (self.msf.strays[part[0]] + piled_up + self.nan_share)
-        strays = np.maximum(triggers * (1 - usual) - in_window, 0)
-        if self.background is None:
-            return strays
-        # False counts fall outside the window as well, in a share that only the array shows.
-        false = self.false_counts(part)[0].sum(axis=1) + 1
-        dark = np.sum(self.background.rate[part] * self.seconds(part), axis=1)
-        return np.maximum(strays - 2 * dark - 4 * false * np.median(strays / false), 0)
-
-    def _kernel_arguments(self, part: Part) -> tuple[Any, ...]:
-        msf, (fiber, pixels) = self.msf, part
-        energy, known = msf.energy[pixels], np.ascontiguousarray(self.known_counts(part))
-        classes = msf.classes(*part) if self.method == "boundaries" else None
-        wings = msf.peaks(fiber).wings(pixels, energy)
-        return msf.shape[part], energy, self._window(part), known, classes, wings
-
-    def _pileup_chance(self, part: Part) -> np.ndarray:
-        return self.clock[part].pileup_chance(self.triggers[part])
-
-
-def _fit_background(
-    sorter: Sorter, recorded: np.ndarray, clear: np.ndarray, quality: np.ndarray, workers: Workers
-) -> Sorter | None:
-    """Return a sorter that subtracts the counts left between the peaks, if there are any."""
-    msf, usable = sorter.msf, (quality == 0).any(axis=1) & np.isfinite(recorded).all(axis=2)
-    photons = np.nan_to_num(recorded).clip(0).sum(axis=2)
-    levels = [
-        background.level_between_peaks(clear[fiber, good], photons[fiber, good])
-        for fiber, good in enumerate(usable)
-    ]
-    # Only a dark can have been too high.
-    levels = [level if msf.dark else max(level, 0) for level in levels]
-    if not any(levels):
-        return None
-    light = expected_counts(recorded, quality.transpose(0, 2, 1) == 0)
-    information, score = _over_parts(
-        msf, lambda part: sorter.knot_equations(part, light, levels[part[0]] or 1), workers
-    )
-    knots = np.zeros((len(levels), background.KNOTS))
-    factor, variance = np.ones((2, *usable.shape))
-    for fiber in np.flatnonzero(levels):
-        own = fiber, usable[fiber]
-        knots[fiber], factor[own], variance[own] = background.solve_knots(
-            information[own], score[own], photons[own], levels[fiber]
-        )
-        if msf.dark is None and _are_other_peaks(sorter, fiber, knots[fiber]):
-            knots[fiber] = 0
-    if not knots.any():
-        return None
-
-    def rates(part: Part) -> tuple[np.ndarray, np.ndarray]:
-        usual = knots[part[0]] @ sorter.knot_shapes(part) / np.maximum(sorter.seconds(part), 1e-9)
-        an_order = usual.sum(axis=1) / (len(sorter.orders) + 1)
-        rate, spread = usual * factor[part][:, None], usual * (variance[part] * an_order)[:, None]
-        if msf.dark is None:
-            return rate, spread
-        return np.maximum(rate + msf.dark.rate[part], 0), spread + msf.dark.variance[part]
-
-    return replace(sorter, background=Background(*_over_parts(msf, rates, workers)))
-
-
->>>>>>> Stashed changes
 def _gone_dead(triggers: np.ndarray, quality: np.ndarray) -> np.ndarray:
     """Find pixels with no trigger at all, between neighbours with many."""
     dead = np.zeros(triggers.shape, dtype=bool)
