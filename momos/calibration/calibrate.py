@@ -2,56 +2,50 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
-import numpy as np
+from numpy.typing import ArrayLike
 
-from momos.calibration import checks, false_counts
+from momos.calibration import checks
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
-from momos.calibration.exposures import BinnedExposure, Counting, count_exposure
+from momos.calibration.exposures import Counting, count_exposure
 from momos.calibration.fibers import (
-    NewFlat,
     NewLamp,
-    ReusedFlat,
     ReusedLamp,
-    calibrate_fiber,
 )
-from momos.calibration.flat.fit import FlatHistograms, choose_grid
-from momos.calibration.flat_heights import learn_riding, steady_flat
-from momos.calibration.misplaced import flag_misplaced
-from momos.calibration.moved_flat import check_reused_wavelengths, follow_spectrum
-from momos.calibration.tracking import learn_sag
-from momos.calibration.unlisted import Attempt, with_unlisted_orders
+from momos.calibration.flat.fit import choose_grid
+from momos.calibration.flat_heights import learn_riding
+from momos.calibration.steps import from_counts
 from momos.calibration.wavelength.solve import check_options
 from momos.errors import MomosError, MomosWarning
-from momos.events.exposure import Exposure, open_exposure
-from momos.events.grid import HeightGrid
+from momos.events.exposure import Exposure, TablesLike, open_exposure
 from momos.events.heights import HeightCorrection
 from momos.events.pixels import pixel_map
 from momos.events.streaming import sample_heights
 from momos.instrument import Instrument, InstrumentLike
 from momos.parallel.workers import Progress, Workers
-from momos.quality import Quality
 from momos.response.gain.records import RateEffects
-from momos.response.spread_function import SpreadFunction, join_fibers
-from momos.sources.atlas import load_atlas
+from momos.sources.atlas import AtlasLike, load_atlas
 from momos.storage.atomic import PathLike, check_output
 from momos.storage.formats import Provenance, input_files
 from momos.units import positive_value
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 FITTERS = ("compiled", "paper")
 
 
 def calibrate(
-    flat: Any = None,
-    lamp: Any = None,
+    flat: TablesLike | None = None,
+    lamp: TablesLike | None = None,
     *,
-    dark: Any = None,
-    lasers: Any = None,
-    atlas: Any = "hgar",
+    dark: TablesLike | None = None,
+    lasers: TablesLike | None = None,
+    atlas: AtlasLike = "hgar",
     instrument: InstrumentLike | None = None,
-    resids: Any = None,
+    resids: PathLike | ArrayLike | None = None,
     reuse: CalibrationLike | None = None,
     fitter: str = "compiled",
     solver: str = "weighted",
@@ -60,7 +54,7 @@ def calibrate(
     output: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
-    scheduler: Any = None,
+    scheduler: "str | Client | None" = None,
     progress: Progress | None = None,
 ) -> Calibration:
     """Fit every pixel's MSF to a flat, and solve the wavelengths from a lamp.
@@ -133,15 +127,12 @@ def calibrate(
         None if residual_limit is None else positive_value(residual_limit, "km/s", "residual_limit")
     )
     check_options(degree, limit, solver)
-    lasers = (
-        [] if lasers is None else list(lasers) if isinstance(lasers, list | tuple) else [lasers]
-    )
-    _check_choices(flat, lamp, reuse, fitter, dark, lasers)
+    each_laser = lasers if isinstance(lasers, list | tuple) else [lasers]
     given = {"flat": flat, "lamp": lamp, "dark": dark}
-    given |= {f"laser {number}": laser for number, laser in enumerate(lasers, start=1)}
-    exposures = {
-        role: open_exposure(tables) for role, tables in given.items() if tables is not None
-    }
+    given |= {f"laser {number}": laser for number, laser in enumerate(each_laser, start=1)}
+    given = {role: tables for role, tables in given.items() if tables is not None}
+    _check_choices(set(given), reuse is not None, fitter)
+    exposures = {role: open_exposure(tables) for role, tables in given.items()}
     files = input_files(**{role: exposure.paths for role, exposure in exposures.items()})
     files |= input_files(atlas=atlas, instrument=instrument, resids=resids)
     files |= {} if isinstance(reuse, Calibration) else input_files(reuse=reuse)
@@ -156,11 +147,9 @@ def calibrate(
         pixels = pixel_map(exposures["flat"], design, resids)
         grid = choose_grid(sample_heights(exposures["flat"]), design)
     else:
-        pixels, grid = (
-            pixel_map(next(iter(exposures.values())), design, kept_msf.resids),
-            kept_msf.msf.grid,
-        )
-    options = {
+        pixels = pixel_map(next(iter(exposures.values())), design, kept_msf.resids)
+        grid = kept_msf.msf.grid
+    options: dict[str, object] = {
         "atlas": lines.name,
         "degree": degree,
         "residual_limit_km_s": limit,
@@ -182,26 +171,17 @@ def calibrate(
         else NewLamp(counted["lamp"], lines, degree, limit, solver, workers, effects.sag)
     )
 
-    def attempt(flat_step: NewFlat | ReusedFlat) -> Attempt:
-        return _calibrate_fibers(design, flat_step, lamp_step, pixels.resids, provenance, workers)
-
-    with checks.naming_saturation(counted) as saturated:
-        if kept_msf is None:
-            new_flat = _new_flat(counted, grid, pixels.flagged, fitter, old, workers)
-            result = with_unlisted_orders(new_flat, attempt)
-        else:
-            result = attempt(ReusedFlat(kept_msf, counted.get("dark")))
-        if result.failed:
-            raise result.refusals[0]
-    calibration = replace(result.calibration, notes=(*saturated, *result.calibration.notes))
-    if lamp is not None:
-        sag = learn_sag(counted["lamp"], calibration, workers, effects.sag)
-        effects = replace(effects, sag=sag)
-    calibration = replace(calibration, rate_effects=effects)
-    if old is not None:
-        compare = follow_spectrum if flat is None else check_reused_wavelengths
-        calibration = compare(calibration, old)
-    calibration = flag_misplaced(calibration)
+    calibration = from_counts(
+        counted,
+        lamp_step,
+        old,
+        grid=grid,
+        resids=pixels.resids,
+        effects=effects,
+        paper=fitter == "paper",
+        provenance=provenance,
+        workers=workers,
+    )
     for note in calibration.notes:
         warnings.warn(note, MomosWarning, stacklevel=2)
     if output is not None:
@@ -209,44 +189,16 @@ def calibrate(
     return calibration
 
 
-def _check_choices(
-    flat: Any, lamp: Any, reuse: CalibrationLike | None, fitter: str, dark: Any, lasers: list[Any]
-) -> None:
+def _check_choices(roles: set[str], reused: bool, fitter: str) -> None:
     if fitter not in FITTERS:
         raise MomosError(f"The fitter must be {' or '.join(FITTERS)}, not {fitter!r}.")
-    if lasers and flat is None:
+    if "laser 1" in roles and "flat" not in roles:
         raise MomosError("Lasers help to fit a flat, so `lasers` needs `flat` as well.")
-    halves = sum(given is not None for given in (flat, lamp, reuse))
-    if halves != 2 and not (halves == 1 and reuse is not None and dark is not None):
+    if len(roles & {"flat", "lamp"}) + reused != 2 and not (reused and roles == {"dark"}):
         raise MomosError(
             "Give a flat and a lamp (`flat`, `lamp`), or one of them and an earlier calibration "
             "for the other (`reuse`)."
         )
-
-
-def _new_flat(
-    counted: dict[str, BinnedExposure],
-    grid: HeightGrid,
-    flagged: np.ndarray,
-    fitter: str,
-    old: Calibration | None,
-    workers: Workers,
-) -> NewFlat:
-    flat = steady_flat(counted["flat"])
-    counts, total = flat.histograms.counts, flat.histograms.total
-    in_lamp = counted["lamp"].histograms.total if "lamp" in counted else None
-    caught = 1 / flat.histograms.coverage.scale
-    checks.check_flat_is_continuum(total / caught, in_lamp, flat.exposure.name)
-    dark: false_counts.Dark | None = counted.get("dark")
-    if "dark" in counted:
-        false_counts.check_dark(counted["dark"], total / np.maximum(flat.clock.live_time, 1e-9))
-    elif old is not None and old.msf.dark is not None:
-        dark = false_counts.regridded(old.msf.dark, old.msf.grid, grid)
-    false = None if dark is None else false_counts.rough_counts(dark, flat)
-    histograms = FlatHistograms(grid, counts, total, flagged, caught, false)
-    lasers = [counted[role] for role in counted if role.startswith("laser")]
-    unlisted = old.msf.unlisted if old else (0, 0)
-    return NewFlat(flat, histograms, fitter == "paper", workers, dark, lasers, unlisted)
 
 
 def _choose_design(
@@ -274,64 +226,14 @@ def _choose_design(
 
 
 def _provenance(
-    files: dict[str, list[str]], fitter: str, lamp_options: dict[str, Any], old: Calibration | None
+    files: dict[str, list[str]],
+    fitter: str,
+    lamp_options: dict[str, object],
+    old: Calibration | None,
 ) -> Provenance:
     """Record the inputs and options, with those of the half that is reused."""
-    options = {"fitter": fitter} if "flat" in files else {}
+    options: dict[str, object] = {"fitter": fitter} if "flat" in files else {}
     options |= lamp_options if "lamp" in files else {}
     if old is None:
         return Provenance(files, options)
     return Provenance({**old.provenance.inputs, **files}, {**old.provenance.options, **options})
-
-
-def _calibrate_fibers(
-    design: Instrument,
-    flat: NewFlat | ReusedFlat,
-    lamp: NewLamp | ReusedLamp,
-    resids: np.ndarray,
-    provenance: Provenance,
-    workers: Workers,
-) -> Attempt:
-    """Calibrate each fiber. One that fails is flagged."""
-    fibers = design.spectrograph.fibers
-    results, refusals, notes = [], [], []
-    for fiber in range(fibers):
-        workers.report("Fitting peaks and wavelengths", fiber, fibers)
-        prefix = f"Fiber {fiber}: " if fibers > 1 else ""
-        response, wavelengths, refusal = calibrate_fiber(fiber, flat, lamp, design)
-        if refusal is None:
-            remarks = [*_pixel_notes(response.msf), *response.notes, *wavelengths.solution.notes]
-        else:
-            refusals.append(refusal)
-            remarks = [f"not calibrated, and flagged throughout. {refusal}"]
-        results.append((response, wavelengths))
-        notes += [prefix + remark for remark in remarks]
-    workers.report("Fitting peaks and wavelengths", fibers, fibers)
-    responses, solved = zip(*results, strict=True)
-    calibration = Calibration(
-        instrument=design,
-        msf=join_fibers([response.msf for response in responses]),
-        solutions=tuple(each.solution for each in solved),
-        resids=resids,
-        flat_rate=np.array([response.rate for response in responses]),
-        flat_rate_error=np.array([response.rate_error for response in responses]),
-        lamp_counts=np.array([each.lamp_counts for each in solved]),
-        notes=tuple(notes),
-        provenance=provenance,
-    )
-    return Attempt(calibration, refusals)
-
-
-def _pixel_notes(msf: SpreadFunction) -> list[str]:
-    """Say so if many live pixels could not be fitted, or the model misses the whole array."""
-    notes = []
-    failed = np.mean(msf.quality[0, 0] & (Quality.BAD_FIT | Quality.ORDER_AMBIGUOUS) != 0)
-    if failed > 0.05:
-        notes.append(f"{failed:.0%} of the pixels could not be fitted, and are flagged.")
-    goodness = np.nanmedian(msf.goodness)
-    if goodness > 1.5:
-        notes.append(
-            f"The peaks' shape is not quite the model's (median goodness {goodness:.1f}, where 1 "
-            "is a perfect fit). Faint orders beside bright ones may show ghosts."
-        )
-    return notes

@@ -32,6 +32,8 @@ _MANY_STRAYS = 0.008
 _FAST = 3000
 #: Gains that scatter by more than this are another detector's.
 _FOREIGN_GAINS = 0.025
+#: The properties of the peaks that are freed in turn, and by how much.
+_CHANGES = (GAIN, 0.05), (WIDTH, 0.5), (SLOPE, 0.2), (TAIL, 0.2)
 _FOREIGN = (
     "It likely comes from another detector, or from this one with other gains, another phase unit "
     "or other resIDs. Use a flat taken with the same detector and settings"
@@ -112,15 +114,24 @@ class Comparison:
         return change or _strays(msf, fiber, counts, triggers, pixels)
 
     def _background_warning(self, before: np.ndarray) -> str | None:
-        result, taken = self.result, self.result.fitted_background
-        if taken is None:
+        result, fitted = self.result, self.result.fitted_background
+        if fitted is None:
             return None
         usable = (before | result.quality) == 0
-        taken, left = (np.sum(each, axis=(0, 2), where=usable) for each in (taken, result.counts))
+        taken, left = (np.sum(each, axis=(0, 2), where=usable) for each in (fitted, result.counts))
         # An order with next to no light must not raise the alarm alone.
         share = np.abs(taken) / np.maximum(np.abs(left), 0.02 * np.abs(left).sum() + 1)
         if share.max() < _LARGE_BACKGROUND:
             return None
+        # Peaks that have moved or widened leave counts between the old ones too.
+        fiber = int(np.nansum(np.abs(fitted), axis=(1, 2)).argmax())
+        counts = self.counted.histograms.counts[self.first_fiber + fiber]
+        brightest = np.sort(np.argsort(-counts.sum(axis=1) * usable[fiber].any(axis=0))[:_STUDIED])
+        if cause := _changed_peaks(self.msf.every_order(), fiber, counts, brightest, _CHANGES[:-1]):
+            return (
+                f"The pixels of {self.counted.exposure.name} do not follow {self.reference}, and "
+                f"their counts may be {share.max():.0%} off. {cause}."
+            )
         pixels = max(usable.any(axis=1).sum(), 1)
         rate = abs(taken.sum()) / pixels / self.counted.histograms.live_time
         found = f"has false counts: about {rate:.2g} a second under each pixel's peaks"
@@ -163,6 +174,8 @@ def _strays(
         return float((np.sum(here * zone) + np.sum(more)) / triggers[pixels].sum() - 1.5 * usual)
 
     high, low = beyond_flat(over, triggers[pixels] - here.sum(axis=1)), beyond_flat(under)
+    if max(high, low) > 0.5:
+        return _FOREIGN
     if high > max(_MANY_STRAYS, 2 * low):
         return (
             f"{high:.1%} of their pulses are larger than the highest order's. That is light in "
@@ -182,7 +195,11 @@ def _strays(
 
 
 def _changed_peaks(
-    msf: SpreadFunction, fiber: int, counts: np.ndarray, pixels: np.ndarray
+    msf: SpreadFunction,
+    fiber: int,
+    counts: np.ndarray,
+    pixels: np.ndarray,
+    changes: tuple[tuple[int, float], ...] = _CHANGES,
 ) -> str | None:
     """Free one property of the peaks after another, and name the first that makes them fit."""
     shape, window = msf.shape[fiber], msf.window[fiber].copy()
@@ -190,12 +207,13 @@ def _changed_peaks(
     fitter = Fitter(counts, msf.energy, window, Workers(1), peaks=msf.peaks(fiber))
     fitter.with_background = False
     scatter, start = np.full(SHAPE_SIZE, 1e-6), fitter.start(pixels, shape[pixels])
-    excesses = []
-    for free, allowed in ((GAIN, 1e-6), (GAIN, 0.05), (WIDTH, 0.5), (SLOPE, 0.2), (TAIL, 0.2)):
+    before = fitter.goodness(fitter.fit(pixels, start, Prior(shape, np.diag(scatter**2))))
+    if before.excess.sum() < 5 * np.linalg.norm(before.scatter) + 0.005 * before.photons.sum():
+        return None
+    for free, allowed in changes:
         scatter[free] = allowed
         fits = fitter.fit(pixels, start, Prior(shape, np.diag(scatter**2)))
-        excesses.append(fitter.goodness(fits).excess.sum())
-        if len(excesses) > 1 and excesses[-1] < (1 - _EXPLAINED) * excesses[0]:
+        if fitter.goodness(fits).excess.sum() < (1 - _EXPLAINED) * before.excess.sum():
             break
     else:
         return None

@@ -17,7 +17,7 @@ from momos.events.heights import GainTrack, HeightCorrection
 from momos.events.thinning import PhotonSample
 from momos.parallel.workers import Workers
 from momos.response import model
-from momos.response.gain.curves import Curve, fit_time_curve
+from momos.response.gain.curves import GainCurve, fit_time_curve
 from momos.response.gain.pooling import Load, PeakScale, PixelGains, fit_pixel_gains, rate_response
 from momos.response.gain.records import Drift
 from momos.response.gain.scores import peak_bins, with_gains
@@ -34,7 +34,7 @@ _SURGE_SPANS, _LEAST_SURGE_PHOTONS = 256, 400
 _HOT_RATIO, _HOT_PHOTONS = 4, 5
 #: A fit that frees each pixel's gain still tells the orders apart when they start this far out.
 _NEAR_ENOUGH = 0.015
-_STILL = Curve(np.zeros(1), np.zeros(1), np.zeros(1))
+_STILL = GainCurve(np.zeros(1), np.zeros(1), np.zeros(1))
 
 
 @dataclass(frozen=True)
@@ -154,9 +154,9 @@ def follow_gain(
 
 def changing_track(
     own: np.ndarray,
-    curve: Curve | None,
+    curve: GainCurve | None,
     response: np.ndarray | float = 0.0,
-    surge: Curve | None = None,
+    surge: GainCurve | None = None,
 ) -> GainTrack:
     """Return the track of pixels with these gains, a common log gain, and a changing count rate."""
     times = np.unique(
@@ -191,7 +191,7 @@ def _sample_of(counted: BinnedExposure, fibers: slice) -> PhotonSample:
     )
 
 
-def _surge(counted: BinnedExposure, response: float, least: float) -> Curve | None:
+def _surge(counted: BinnedExposure, response: float, least: float) -> GainCurve | None:
     """Return the array's rate over its mean, less one, if it changes enough to move the peaks."""
     sample = counted.histograms.sample
     assert sample is not None
@@ -206,7 +206,7 @@ def _surge(counted: BinnedExposure, response: float, least: float) -> Curve | No
     noise = spans / len(sample.time)
     if rise.var() < 10 * noise or rise.std() * response < 10 * least:
         return None
-    return Curve((edges[:-1] + edges[1:]) / 2, rise, np.full(spans, noise))
+    return GainCurve((edges[:-1] + edges[1:]) / 2, rise, np.full(spans, noise))
 
 
 def _check_rough_gain(rough: RoughGain, name: str) -> None:

@@ -2,15 +2,17 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
 from momos.events.table import PhotonTable, inspect_table
 from momos.instrument import Instrument
+from momos.storage.atomic import PathLike
 
 
 @dataclass(frozen=True)
@@ -67,6 +69,18 @@ class Exposure:
     def instrument(self) -> Instrument | None:
         """The nominal instrument, if a file carries it."""
         return next((t.instrument for t in self.tables if t.instrument is not None), None)
+
+
+class HasPaths(Protocol):
+    """Anything that names photon tables, as a simulation does."""
+
+    @property
+    def paths(self) -> Sequence[PathLike]:
+        """The tables."""
+
+
+#: The photon tables of one exposure.
+TablesLike = PathLike | HasPaths | Sequence[PathLike | HasPaths]
 
 
 def open_exposure(source: object) -> Exposure:

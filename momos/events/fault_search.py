@@ -13,7 +13,7 @@ from momos.events.good_times import (
 )
 from momos.events.hot_pixels import find_flickers
 from momos.events.lost_time import LostTime, fiber_cells
-from momos.events.silent_pixels import Verdict, find_silent_blocks
+from momos.events.silent_pixels import Silence, find_silent_blocks
 from momos.events.timing import Window
 
 #: A fault can hide another, so a fiber is searched again, up to this many times.
@@ -120,7 +120,7 @@ def _pixel_faults(
     for _ in range(ROUNDS):
         before, doubts = len(faults), [_NO_SPANS]
         for (times, pixels), verdict in list(find_silent_blocks(counts, live, line_sigma)):
-            if verdict is Verdict.FAULT:
+            if verdict is Silence.FAULT:
                 cut(times.start, times.stop, pixels, Cause.SILENT)
             else:
                 doubts.append(spans(flat[pixels], edges[[times.start, times.stop]], Cause.SILENT))

@@ -36,7 +36,7 @@ WIDE = 48
 Block = tuple[slice, slice]
 
 
-class Verdict(Enum):
+class Silence(Enum):
     """What a silence is."""
 
     FAULT = auto()
@@ -48,7 +48,7 @@ class Verdict(Enum):
 
 def find_silent_blocks(
     counts: np.ndarray, live: np.ndarray, line_sigma: float
-) -> Iterator[tuple[Block, Verdict]]:
+) -> Iterator[tuple[Block, Silence]]:
     """Yield the blocks of one fiber that fell silent for a time, and are not due to the light.
 
     Parameters
@@ -63,9 +63,9 @@ def find_silent_blocks(
     for times, pixels in court.candidates:
         if court.surprise(times, pixels, unjudged).sum() > SURPRISE:
             block, verdict = court.judge(times, pixels)
-            if verdict is not Verdict.FADING:
+            if verdict is not Silence.FADING:
                 unjudged[block] = 0
-            if verdict in (Verdict.FAULT, Verdict.DOUBT):
+            if verdict in (Silence.FAULT, Silence.DOUBT):
                 spans[times.start, times.stop] += 1
                 yield block, verdict
     # A readout's pixels may lie all over the fiber, each too faint to be missed on its own.
@@ -81,7 +81,7 @@ def find_silent_blocks(
             place = np.searchsorted(fired, start)
             block = slice(fired[place - 1] + 1, fired[place]), slice(pixel, pixel + 1)
             unjudged[block] = 0
-            yield block, Verdict.FAULT
+            yield block, Silence.FAULT
 
 
 def _candidates(counts: np.ndarray, light: np.ndarray) -> list[Block]:
@@ -175,7 +175,7 @@ class _Court:
         usual = inside[firing].sum() / self._totals[firing].sum()
         return np.flatnonzero(silent).tolist() if share > 0.9 * usual else []
 
-    def judge(self, times: slice, seed: slice) -> tuple[Block, Verdict]:
+    def judge(self, times: slice, seed: slice) -> tuple[Block, Silence]:
         """Widen a silence to all the pixels that share it, and say what it is."""
         inside = self._before[times.stop] - self._before[times.start]
         outside = np.where(self._towering, 0, self._totals - inside)
@@ -188,29 +188,29 @@ class _Court:
 
     def _verdict(
         self, times: slice, pixels: slice, inside: np.ndarray, outside: np.ndarray, empty: int
-    ) -> Verdict:
+    ) -> Silence:
         width, own = pixels.stop - pixels.start, outside[pixels]
         sides = _sides(inside, pixels)
         if _cliff(sides, self._sigma) > SURPRISE / 2:
-            return Verdict.FAULT
+            return Silence.FAULT
         if width >= WIDE and width * _floor(sides, width) > SURPRISE:
-            return Verdict.FAULT
+            return Silence.FAULT
         if self._fades(times, pixels):
-            return Verdict.FADING
+            return Silence.FADING
         sound = self._whole & ~spikes(inside)
         others = self._witnesses & sound
         others[pixels] = False
         # Where a line would fit in the `empty` pixels, the rest of the spectrum must be as it was.
         rest = others | (sound & (inside > 0) & (empty > 3 * self._sigma))
         if differ_in_time(inside[rest], outside[rest], 0.2):
-            return Verdict.LIGHT
+            return Silence.LIGHT
         reach = int(np.clip(2 * width, LEAST_FLANK, MOST_FLANK))
         around = np.zeros_like(others)
         around[max(pixels.start - reach, 0) : pixels.stop + reach] = True
         around[pixels] = False
         near, lit = around & others, around & (self._totals > LEAST_WITNESS)
         if differ_in_time(inside[near], outside[near], 0.2):
-            return Verdict.LIGHT
+            return Silence.LIGHT
         # A sky line hardly feels an eclipse, so only pixels as faint as the block's edge can tell.
         level = np.median(np.r_[own[:8], own[-8:]])
         peers = near & (outside <= 1.5 * level + 3 * np.sqrt(level))
@@ -220,23 +220,23 @@ class _Court:
             expected *= inside[near].sum() / outside[near].sum()
             surprise = _surprise(inside[near].sum(), outside[near].sum(), own.sum())
             if not 0.7 < seen / expected < 1.5 or surprise < SURPRISE - 5:
-                return Verdict.LIGHT
+                return Silence.LIGHT
             if seen > 0.4 * expected + 3 * np.sqrt(0.4 * expected):
-                return Verdict.FAULT
+                return Silence.FAULT
         return self._without_witnesses(times, own, inside * sound, outside)
 
     def _without_witnesses(
         self, times: slice, own: np.ndarray, inside: np.ndarray, outside: np.ndarray
-    ) -> Verdict:
+    ) -> Silence:
         """Judge lines that go out with nothing around them, as those of a lamp may."""
         firing = inside > 0
         slices = np.count_nonzero(self._light[times])
         usual = outside[firing].sum() * slices / max(np.count_nonzero(self._light) - slices, 1)
         as_usual = usual / 2 < inside[firing].sum() < 2 * usual
         if not as_usual or differ_in_time(inside[firing], outside[firing], 0.2):
-            return Verdict.LIGHT
+            return Silence.LIGHT
         lines = len(runs(own > LEAST_WITNESS))
-        return Verdict.FAULT if len(own) >= len(inside) / 8 and lines >= 3 else Verdict.DOUBT
+        return Silence.FAULT if len(own) >= len(inside) / 8 and lines >= 3 else Silence.DOUBT
 
     def _fades(self, times: slice, pixels: slice) -> bool:
         """Tell whether a block was dim just before or after its silence."""
@@ -291,7 +291,7 @@ def _floor(sides: list[np.ndarray], width: int) -> float:
 
 def find_dead_stretches(
     triggers: np.ndarray, by_order: np.ndarray, usable: np.ndarray, line_sigma: float
-) -> Iterator[tuple[slice, Verdict]]:
+) -> Iterator[tuple[slice, Silence]]:
     """Yield the runs of one fiber's pixels that never fired, unless the light explains it.
 
     Parameters
@@ -315,7 +315,7 @@ def find_dead_stretches(
     for first, stop in silences[local[silences].max(axis=1) * np.diff(silences)[:, 0] > SURPRISE]:
         pixels, width = slice(places[first], places[stop - 1] + 1), stop - first
         if _cliff(_sides(np.where(usable, triggers, 0.0), pixels), line_sigma) > SURPRISE:
-            yield pixels, Verdict.FAULT
+            yield pixels, Silence.FAULT
             continue
         sides = _sides(working, slice(first, stop))
         floor = _floor(sides, width)
@@ -329,4 +329,4 @@ def find_dead_stretches(
         # A black line lies in one order. It silences a pixel only if no other is lit there.
         around = np.sort(by_order[:, max(first - WIDE, 0) : stop + WIDE].sum(axis=1))
         in_several = around[:-1].sum() > 0.2 * around.sum()
-        yield pixels, Verdict.FAULT if in_several else Verdict.DOUBT
+        yield pixels, Silence.FAULT if in_several else Silence.DOUBT

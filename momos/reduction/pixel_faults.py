@@ -10,7 +10,7 @@ from momos.calibration.exposures import BinnedExposure, design_line_sigma
 from momos.errors import MomosWarning
 from momos.events.hot_pixels import find_steady_noise
 from momos.events.lost_time import name_pixels
-from momos.events.silent_pixels import Verdict, find_dead_stretches
+from momos.events.silent_pixels import Silence, find_dead_stretches
 from momos.quality import Quality
 from momos.response.model import class_sums
 
@@ -29,7 +29,7 @@ def flag_pixels(
         classes, orders = calibration.msf.classes(fiber), len(counted.instrument.orders)
         by_order = class_sums(found.counts[fiber], classes, orders).T
         for pixels, verdict in find_dead_stretches(own, by_order, usable[fiber], sigma):
-            (dead if verdict is Verdict.FAULT else unsure)[fiber, pixels] = True
+            (dead if verdict is Silence.FAULT else unsure)[fiber, pixels] = True
         hot[fiber] = find_steady_noise(own, usable[fiber] & ~dead[fiber], sigma)
     # Lone bad pixels come and go in any array, and their flag is enough.
     for marked, outcome in (

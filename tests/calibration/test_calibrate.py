@@ -179,7 +179,8 @@ def test_shuffled_resids_time_order_and_beam_map_flags(calibration, tables, tmp_
 def test_either_half_can_be_reused(calibration, tables, small, tmp_path):
     moved = small.replace({"faults.shift": 5})
     lamp = momos.simulate("lamp", tmp_path / "lamp.h5", instrument=moved)
-    relit = momos.calibrate(lamp=lamp, reuse=calibration)
+    with pytest.warns(momos.MomosWarning, match=r"moved by \+5.0 pixels"):
+        relit = momos.calibrate(lamp=lamp, reuse=calibration)
     np.testing.assert_array_equal(relit.center, calibration.center)
     assert rms(pixels_off(relit.wavelength.value, lamp.truth.wave)) < 0.05
     retuned = small.replace({"detector.seed": 9})

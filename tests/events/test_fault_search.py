@@ -19,7 +19,7 @@ from triggers import (
 
 from momos.events.good_times import Cause
 from momos.events.hot_pixels import find_steady_noise
-from momos.events.silent_pixels import Verdict, find_dead_stretches
+from momos.events.silent_pixels import Silence, find_dead_stretches
 
 
 def live_seconds(lost, fibers=1):
@@ -141,11 +141,11 @@ def test_dead_stretches_and_black_lines(level):
         assert (first, stop, verdict) == (
             pytest.approx(237, abs=3),
             pytest.approx(364, abs=3),
-            Verdict.FAULT,
+            Silence.FAULT,
         )
     assert not stretches([lit, blurred(lit * hole)])
     alone = stretches([0 * lit, blurred(lit * hole)])
-    assert all(verdict is Verdict.DOUBT for *_, verdict in alone)
+    assert all(verdict is Silence.DOUBT for *_, verdict in alone)
     assert level < 1000 or not alone
     assert not stretches([10 * level * LAMP, 10 * level * AIRGLOW])
 

@@ -317,7 +317,14 @@ def curved(tmp_path_factory):
         momos.simulate(light, folder / f"{index}.h5", instrument=bench, exptime=10 * u.s)
         for index, light in enumerate(["flat", "lamp", star(*STANDARD)])
     )
-    momos.calibrate(flat, lamp, output=folder / "cal.fits")
+    # Such a law skews the peaks by too little for the flat and the lamp to show.
+    lasers = [
+        momos.simulate(
+            momos.sources.laser(nm * u.nm), folder / f"{nm}.h5", instrument=bench, exptime=1.5 * u.s
+        )
+        for nm in (420, 520, 700)
+    ]
+    momos.calibrate(flat, lamp, lasers=lasers, output=folder / "cal.fits")
     return target, folder / "cal.fits"
 
 
@@ -330,8 +337,7 @@ def test_boundaries_lie_equally_many_sigma_from_both_peaks(curved):
     assert np.nanmean(from_lower + from_upper) == pytest.approx(0, abs=0.03)
 
 
-@pytest.mark.xfail(reason="A curved law skews the peaks, and the fitted ones have no such skew.")
-def test_a_curved_law_moves_no_light_between_orders(curved):
+def test_with_lasers_a_curved_law_moves_no_light_between_orders(curved):
     spectra = momos.extract(*curved)
     usable = spectra.quality == 0
     truth = order_sums(curved[0].truth.counts, usable)

@@ -18,7 +18,7 @@ from momos.events.readouts.export import WRITERS, write_raw
 from momos.events.readouts.gaps import lost_time, store_gaps
 from momos.events.readouts.gen2 import Gen2Source
 from momos.events.readouts.gen3 import Gen3Source
-from momos.events.readouts.source import EventSource, Ledger, Setup, Span, not_covered
+from momos.events.readouts.source import EventSource, Ledger, Setup, TimeSpan, not_covered
 from momos.events.readouts.tables import TableSource
 from momos.events.rows import TABLE
 from momos.events.table import LARGEST_ATTRIBUTE, TICKS_PER_SECOND
@@ -265,7 +265,7 @@ def _kinds() -> str:
     return " or ".join(kind.kind for kind in SOURCES)
 
 
-def _span(source: EventSource, setup: Setup) -> Span:
+def _span(source: EventSource, setup: Setup) -> TimeSpan:
     span = setup.span(source.extent)
     if not span.overlaps(source.extent):
         raise not_covered(source.extent)
@@ -279,14 +279,14 @@ def _span(source: EventSource, setup: Setup) -> Span:
 
 def _write_tables(
     source: EventSource,
-    span: Span,
+    span: TimeSpan,
     paths: list[Path],
     provenance: Provenance,
     total: Ledger,
     workers: Workers,
 ) -> None:
     for path, times in zip(paths, segment_times(span.length / TICKS_PER_SECOND), strict=True):
-        part = Span(*(span.start + round(time * TICKS_PER_SECOND) for time in times))
+        part = TimeSpan(*(span.start + round(time * TICKS_PER_SECOND) for time in times))
         ledger = _write_table(source, part, path, provenance, workers)
         total.counts.update(ledger.counts)
         total.gaps += ledger.gaps
@@ -299,7 +299,7 @@ def _write_tables(
 
 
 def _write_table(
-    source: EventSource, span: Span, path: Path, provenance: Provenance, workers: Workers
+    source: EventSource, span: TimeSpan, path: Path, provenance: Provenance, workers: Workers
 ) -> Ledger:
     ledger = Ledger()
 

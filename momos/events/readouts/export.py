@@ -12,7 +12,7 @@ from momos.errors import MomosError
 from momos.events.readouts import gen2, gen3
 from momos.events.readouts import packets as wire
 from momos.events.readouts.packets import FULL_PACKET, TICK
-from momos.events.readouts.source import EventSource, Ledger, Span
+from momos.events.readouts.source import EventSource, Ledger, TimeSpan
 from momos.events.rows import ROW
 from momos.events.table import TICKS_PER_SECOND
 from momos.parallel.workers import Workers
@@ -44,15 +44,15 @@ class _Writer(Protocol):
     beam_map: BeamMap
     names: list[str]
 
-    def __init__(self, beam_map: BeamMap, span: Span) -> None: ...
+    def __init__(self, beam_map: BeamMap, span: TimeSpan) -> None: ...
 
-    def write(self, pieces: Iterator[tuple[Span, _Photons]], paths: list[Path]) -> None: ...
+    def write(self, pieces: Iterator[tuple[TimeSpan, _Photons]], paths: list[Path]) -> None: ...
 
 
 class _Gen2Writer:
     """A file for each second, in which every board sends a packet at every tick."""
 
-    def __init__(self, beam_map: BeamMap, span: Span) -> None:
+    def __init__(self, beam_map: BeamMap, span: TimeSpan) -> None:
         self.beam_map = _folded(beam_map)
         self._first = span.start // TICKS_PER_SECOND
         self._origin = wire.year_start(span.start)
@@ -65,7 +65,7 @@ class _Gen2Writer:
         if len(self._sent) > wire.BOARDS or self.beam_map.resids.shape[1] > NOWHERE_Y:
             raise MomosError("The array has more pixels or feedlines than Gen2 files can hold.")
 
-    def write(self, pieces: Iterator[tuple[Span, _Photons]], paths: list[Path]) -> None:
+    def write(self, pieces: Iterator[tuple[TimeSpan, _Photons]], paths: list[Path]) -> None:
         for piece, (time, place, degrees) in pieces:
             for second in _cut(piece, 1):
                 part = slice(*np.searchsorted(time, [second.start, second.stop]))
@@ -75,7 +75,7 @@ class _Gen2Writer:
                 )
 
     def _words(
-        self, span: Span, time: np.ndarray, place: np.ndarray, degrees: np.ndarray
+        self, span: TimeSpan, time: np.ndarray, place: np.ndarray, degrees: np.ndarray
     ) -> np.ndarray:
         x, y = np.divmod(place, self.beam_map.resids.shape[1])
         phase = np.rint(degrees / gen2.DEGREES_PER_PHASE).clip(-(2**17), 2**17 - 1).astype(np.int64)
@@ -105,7 +105,7 @@ class _Gen3Writer:
 
     _HEADER: ClassVar = {"descr": "<u8", "fortran_order": False}
 
-    def __init__(self, beam_map: BeamMap, span: Span) -> None:
+    def __init__(self, beam_map: BeamMap, span: TimeSpan) -> None:
         self.beam_map = beam_map
         feedline, self._channel = np.divmod(beam_map.resids.ravel(), FEEDLINE)
         mapped = beam_map.resids.ravel() != NO_RESONATOR
@@ -118,7 +118,7 @@ class _Gen3Writer:
         self._board = np.searchsorted(feedlines, feedline)
         self.names = [f"feedline{n}_{span.start // TICKS_PER_SECOND}.npy" for n in feedlines]
 
-    def write(self, pieces: Iterator[tuple[Span, _Photons]], paths: list[Path]) -> None:
+    def write(self, pieces: Iterator[tuple[TimeSpan, _Photons]], paths: list[Path]) -> None:
         counts = [0] * len(paths)
         with ExitStack() as stack:
             files = [stack.enter_context(path.open("wb")) for path in paths]
@@ -141,7 +141,7 @@ WRITERS: dict[str, type[_Writer]] = {"gen2": _Gen2Writer, "gen3": _Gen3Writer}
 
 def write_raw(
     source: EventSource,
-    span: Span,
+    span: TimeSpan,
     folder: Path,
     readout: str,
     ledger: Ledger,
@@ -173,8 +173,8 @@ def write_raw(
 
 
 def _pieces(
-    source: EventSource, span: Span, beam_map: BeamMap, ledger: Ledger, workers: Workers
-) -> Iterator[tuple[Span, _Photons]]:
+    source: EventSource, span: TimeSpan, beam_map: BeamMap, ledger: Ledger, workers: Workers
+) -> Iterator[tuple[TimeSpan, _Photons]]:
     pieces = sum(path.stat().st_size for path in source.paths) / _PIECE_BYTES
     seconds = int(np.clip(source.extent.length / TICKS_PER_SECOND / pieces, 1, _PIECE_SECONDS))
     resids = beam_map.resids.ravel()
@@ -209,10 +209,10 @@ def _degrees_per_unit(phases: np.ndarray, source: EventSource) -> float:
     return _DEGREES_PER_UNIT[source.instrument.detector.phase_unit]
 
 
-def _cut(span: Span, seconds: int) -> Iterator[Span]:
+def _cut(span: TimeSpan, seconds: int) -> Iterator[TimeSpan]:
     step = seconds * TICKS_PER_SECOND
     for start in range(span.start - span.start % TICKS_PER_SECOND, span.stop, step):
-        yield Span(max(start, span.start), min(start + step, span.stop))
+        yield TimeSpan(max(start, span.start), min(start + step, span.stop))
 
 
 def _ranks(sizes: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from momos.events.cuts import WHOLE_ARRAY
-from momos.events.readouts.source import SILENT_INTERVALS, Ledger, Span
+from momos.events.readouts.source import SILENT_INTERVALS, Ledger, TimeSpan
 from momos.events.table import GAPS, TICKS_PER_SECOND
 
 #: Every reduction holds the rows in memory. Up to this share of the time is spent to keep them few.
@@ -14,7 +14,7 @@ MAX_ROWS, MAX_WIDENED_SHARE = 2**20, 0.1
 _ROWS_AT_ONCE = 2**15
 
 
-def silent_ends(heard: Span, interval: float, span: Span) -> np.ndarray:
+def silent_ends(heard: TimeSpan, interval: float, span: TimeSpan) -> np.ndarray:
     """Return the parts of `span` before and after a board was `heard`, unless chance explains them.
 
     `interval` is the board's mean time between two signs of life.
@@ -23,7 +23,9 @@ def silent_ends(heard: Span, interval: float, span: Span) -> np.ndarray:
     return ends[ends[:, 1] - ends[:, 0] > SILENT_INTERVALS * interval]
 
 
-def note_gaps(ledger: Ledger, boards: Sequence[tuple[np.ndarray, np.ndarray]], span: Span) -> None:
+def note_gaps(
+    ledger: Ledger, boards: Sequence[tuple[np.ndarray, np.ndarray]], span: TimeSpan
+) -> None:
     """Enter each board's resIDs and lost intervals of Unix time, with what all lost set apart."""
     lost = [covered([(gaps - span.start).clip(0, span.length)], [1], 1) for _, gaps in boards]
     common = covered(lost, [1] * len(lost), max(len(lost), 1))
@@ -36,7 +38,7 @@ def note_gaps(ledger: Ledger, boards: Sequence[tuple[np.ndarray, np.ndarray]], s
         ledger.gaps.append((resids, covered([own, common], [1, -1], 1)))
 
 
-def _widened(gaps: np.ndarray, rows: np.ndarray, span: Span) -> np.ndarray:
+def _widened(gaps: np.ndarray, rows: np.ndarray, span: TimeSpan) -> np.ndarray:
     """Return the shortest gaps, to be cut from the whole array, if their `rows` are too many."""
     order = np.argsort(np.diff(gaps)[:, 0], kind="stable")
     needed = rows[order][::-1].cumsum()[::-1] > MAX_ROWS

@@ -20,7 +20,7 @@ from momos.events.readouts.source import (
     EventSource,
     Ledger,
     Setup,
-    Span,
+    TimeSpan,
     pixel_places,
 )
 from momos.events.rows import ROW, as_words
@@ -96,7 +96,7 @@ class Gen2Source(EventSource):
         return path.suffix.lower() == ".bin"
 
     def blocks(
-        self, span: Span, ledger: Ledger, workers: Workers
+        self, span: TimeSpan, ledger: Ledger, workers: Workers
     ) -> Generator[np.ndarray, None, None]:
         """Yield the photons in the order of their packets, with phases in degrees."""
         scale = (DEGREES_PER_PHASE, 0.0, 0.0)
@@ -118,7 +118,7 @@ class Gen2Source(EventSource):
     def _time_of(self, second: int) -> int:
         return (second + self._offset) * TICKS_PER_SECOND
 
-    def _seconds(self, span: Span, more: int = NEIGHBOURS) -> list[int]:
+    def _seconds(self, span: TimeSpan, more: int = NEIGHBOURS) -> list[int]:
         """Return the names of the files of a span, and of `more` on each side."""
         first = span.start // TICKS_PER_SECOND - self._offset - more
         last = (span.stop - 1) // TICKS_PER_SECOND - self._offset + more
@@ -145,11 +145,11 @@ class Gen2Source(EventSource):
             )
         return offset
 
-    def _extent(self) -> Span:
+    def _extent(self) -> TimeSpan:
         first, last = (self._edge(seconds) for seconds in (self._filled, self._filled[::-1]))
         start, stop = int(first["start"].min()), int(last["stop"].max())
         interval = max(_mean_interval(first), _mean_interval(last))
-        heard = Span(start // TICK * TICK, -(-stop // TICK) * TICK)
+        heard = TimeSpan(start // TICK * TICK, -(-stop // TICK) * TICK)
         return heard.rounded(SILENT_INTERVALS * interval)
 
     def _edge(self, seconds: list[int]) -> np.ndarray:
@@ -179,7 +179,7 @@ class Gen2Source(EventSource):
         return packets[~stray & ~again]
 
     def _read(
-        self, span: Span, scale: _Scale, heard: np.ndarray, workers: Workers
+        self, span: TimeSpan, scale: _Scale, heard: np.ndarray, workers: Workers
     ) -> Iterator[_Unpacked]:
         unpack = partial(self._unpack, span, scale, heard)
         return workers.map_threads(unpack, self._stream(self._seconds(span), workers))
@@ -194,7 +194,7 @@ class Gen2Source(EventSource):
                 yield _Block(words, second, cut and last)
         workers.report("Unpacking photons", len(seconds), len(seconds))
 
-    def _unpack(self, span: Span, scale: _Scale, heard: np.ndarray, block: _Block) -> _Unpacked:
+    def _unpack(self, span: TimeSpan, scale: _Scale, heard: np.ndarray, block: _Block) -> _Unpacked:
         ledger = Ledger()
         packets = self._sound(block.words, block.second, ledger)
         inside = packets[(packets.time > span.start - 2 * TICK) & (packets.time < span.stop)]
@@ -214,7 +214,7 @@ class Gen2Source(EventSource):
         cut = np.column_stack([ragged.board, end, np.maximum(end, ragged.time + TICK)])
         return _Unpacked(rows[:kept], packets.runs(block.second), cut, ledger)
 
-    def _find_median_baseline(self, span: Span, workers: Workers) -> float:
+    def _find_median_baseline(self, span: TimeSpan, workers: Workers) -> float:
         counts = np.zeros(_BASELINES, np.int64)
         heard = np.zeros((wire.BOARDS, len(self._resids)), np.uint8)
         for part in self._read(span, (0.0, 1.0, _BASELINES // 2), heard, workers):
@@ -223,7 +223,7 @@ class Gen2Source(EventSource):
         return np.searchsorted(counts.cumsum(), middle).mean() - _BASELINES // 2
 
     def _note_losses(
-        self, span: Span, runs: np.ndarray, cuts: np.ndarray, heard: np.ndarray, ledger: Ledger
+        self, span: TimeSpan, runs: np.ndarray, cuts: np.ndarray, heard: np.ndarray, ledger: Ledger
     ) -> None:
         absent = np.empty(0, np.int64)
         if len(runs):
@@ -236,7 +236,7 @@ class Gen2Source(EventSource):
             between, lost = wire.lost_between(own, absent)
             inside = (between[:, 0] < span.stop) & (between[:, 1] // TICK * TICK > span.start)
             ledger.counts.update(lost_packets=int(lost[inside].sum()))
-            alive = Span(int(own["start"].min()), int(own["stop"].max()))
+            alive = TimeSpan(int(own["start"].min()), int(own["stop"].max()))
             ends = silent_ends(alive, _mean_interval(own), span)
             if heard[board].any():
                 cut = cuts[cuts[:, 0] == board, 1:]
@@ -248,7 +248,7 @@ class Gen2Source(EventSource):
         note_gaps(ledger, gaps, span)
         self._count_files(span, ledger)
 
-    def _count_files(self, span: Span, ledger: Ledger) -> None:
+    def _count_files(self, span: TimeSpan, ledger: Ledger) -> None:
         sizes = [_size(self._files[second]) for second in self._seconds(span, 0)]
         ledger.counts.update(cut_words=sum(size % WORD.itemsize > 0 for size in sizes))
         # Every block of a wrapped clock has counted it.

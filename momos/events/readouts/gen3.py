@@ -21,7 +21,7 @@ from momos.events.readouts.source import (
     EventSource,
     Ledger,
     Setup,
-    Span,
+    TimeSpan,
     not_covered,
     pixel_places,
 )
@@ -57,7 +57,7 @@ class _File:
     ----------
     count : int
         The words or records up to the last photon. If `cut`, the file is shorter than it says.
-    heard : Span
+    heard : TimeSpan
         From the first photon to the last.
     clock : int
         What the clock read at the first.
@@ -68,7 +68,7 @@ class _File:
     offset: int
     count: int
     cut: bool
-    heard: Span = Span(0, 0)
+    heard: TimeSpan = TimeSpan(0, 0)
     clock: int = 0
 
     @property
@@ -97,7 +97,7 @@ class _File:
 
     def moved(self, shift: int) -> "_File":
         """Return the file with its times later by `shift`."""
-        return replace(self, heard=Span(self.heard.start + shift, self.heard.stop + shift))
+        return replace(self, heard=TimeSpan(self.heard.start + shift, self.heard.stop + shift))
 
     def turned_to(self, time: int) -> "_File":
         """Return the file moved by whole turns of the clock, to be as near to a time as can be."""
@@ -153,7 +153,7 @@ class Gen3Source(EventSource):
             return file.read(6) == np.lib.format.MAGIC_PREFIX
 
     def blocks(
-        self, span: Span, ledger: Ledger, workers: Workers
+        self, span: TimeSpan, ledger: Ledger, workers: Workers
     ) -> Generator[np.ndarray, None, None]:
         """Yield the photons board after board, with phases in degrees."""
         tasks = [
@@ -183,7 +183,7 @@ class Gen3Source(EventSource):
         )
 
     def _unpack(
-        self, span: Span, task: tuple[int, _File, int]
+        self, span: TimeSpan, task: tuple[int, _File, int]
     ) -> tuple[np.ndarray, list[int], _Stretches]:
         board, file, first = task
         words = file.words(first, BLOCK_WORDS)
@@ -242,15 +242,15 @@ def _timed(file: _File) -> _File | None:
         times = ((clocks - origin) % TURN for clocks in blocks if len(clocks))
         ends = [np.array([each.min(), each.max()]) for each in times]
     found = np.concatenate(ends)
-    heard = Span(origin + int(found.min()), origin + int(found.max()) + 1)
+    heard = TimeSpan(origin + int(found.min()), origin + int(found.max()) + 1)
     return replace(file, heard=heard, clock=heard.start % TURN)
 
 
-def _extent(files: list[_File]) -> Span:
+def _extent(files: list[_File]) -> TimeSpan:
     first = min(files, key=lambda file: file.heard.start)
     last = max(files, key=lambda file: file.heard.stop)
     slack = SILENT_INTERVALS * max(first.interval, last.interval)
-    return Span(first.heard.start, last.heard.stop).rounded(slack)
+    return TimeSpan(first.heard.start, last.heard.stop).rounded(slack)
 
 
 def _dated(files: list[_File], setup: Setup) -> list[_File]:
@@ -353,7 +353,7 @@ def _stretches(words: np.ndarray, file: _File) -> _Stretches:
     return _Stretches(np.column_stack([starts, stops + 1]), padded, strays)
 
 
-def _lost(files: list[_File], heard: dict[Path, list[_Stretches]], span: Span) -> np.ndarray:
+def _lost(files: list[_File], heard: dict[Path, list[_Stretches]], span: TimeSpan) -> np.ndarray:
     """Return the silences of one board that are too long for chance."""
     silences = np.vstack([_silences(heard.get(file.path, [])) for file in files])
     busy = sum(file.heard.length for file in files) - np.diff(silences).sum()
@@ -362,7 +362,7 @@ def _lost(files: list[_File], heard: dict[Path, list[_Stretches]], span: Span) -
     edges = np.array([(file.heard.start, file.heard.stop) for file in files]).ravel()
     silences = np.vstack([silences, edges[1:-1].reshape(-1, 2)])
     long = silences[np.diff(silences)[:, 0] > SILENT_INTERVALS * interval]
-    return np.vstack([long, silent_ends(Span(edges[0], edges[-1]), interval, span)])
+    return np.vstack([long, silent_ends(TimeSpan(edges[0], edges[-1]), interval, span)])
 
 
 def _silences(parts: list[_Stretches]) -> np.ndarray:
@@ -373,7 +373,7 @@ def _silences(parts: list[_Stretches]) -> np.ndarray:
     return pauses[padded | (np.diff(pauses)[:, 0] > LONG_SILENCE)]
 
 
-def _wraps(file: _File, span: Span) -> int:
+def _wraps(file: _File, span: TimeSpan) -> int:
     """Return how often the clock of a file came full circle in a span."""
     clock = file.clock + span.start - file.heard.start
     return (clock + span.length - 1) // TURN - clock // TURN

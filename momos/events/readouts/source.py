@@ -26,7 +26,7 @@ OFF_MAP, FLAGGED = -1, -2
 
 
 @dataclass(frozen=True)
-class Span:
+class TimeSpan:
     """Time from `start` up to `stop`, in microseconds of Unix time."""
 
     start: int
@@ -37,14 +37,14 @@ class Span:
         """Microseconds."""
         return self.stop - self.start
 
-    def overlaps(self, other: "Span") -> bool:
+    def overlaps(self, other: "TimeSpan") -> bool:
         """Return whether two spans share any time."""
         return self.start < other.stop and other.start < self.stop
 
-    def rounded(self, slack: float) -> "Span":
+    def rounded(self, slack: float) -> "TimeSpan":
         """Move each end out to a whole second, if one is within `slack` microseconds."""
         early, late = self.start % TICKS_PER_SECOND, -self.stop % TICKS_PER_SECOND
-        return Span(
+        return TimeSpan(
             self.start - (early if early <= slack else 0),
             self.stop + (late if late <= slack else 0),
         )
@@ -75,10 +75,10 @@ class Setup:
         """The instrument's pixels and fibers."""
         return None if self.instrument is None else self.instrument.shape[::-2]
 
-    def span(self, extent: Span) -> Span:
+    def span(self, extent: TimeSpan) -> TimeSpan:
         """Return the span asked for, of files that cover `extent`."""
         start = extent.start if self.start is None else self.start
-        return Span(start, extent.stop if self.length is None else start + self.length)
+        return TimeSpan(start, extent.stop if self.length is None else start + self.length)
 
 
 @dataclass
@@ -112,7 +112,7 @@ class EventSource(ABC):
     ----------
     paths : list of Path
         The files that may hold photons of the span asked for.
-    extent : Span
+    extent : TimeSpan
         The time that they cover.
     beam_map : BeamMap
         The pixels.
@@ -125,7 +125,7 @@ class EventSource(ABC):
     #: What to call these files in a message.
     kind: ClassVar[str]
     paths: list[Path]
-    extent: Span
+    extent: TimeSpan
     beam_map: BeamMap
     instrument: Instrument | None
     attributes: Mapping[str, object] = MappingProxyType({})
@@ -140,7 +140,7 @@ class EventSource(ABC):
 
     @abstractmethod
     def blocks(
-        self, span: Span, ledger: Ledger, workers: Workers
+        self, span: TimeSpan, ledger: Ledger, workers: Workers
     ) -> Generator[np.ndarray, None, None]:
         """Yield the span's photons as arrays of `rows.ROW`, and fill in `ledger` by the end.
 
@@ -156,7 +156,7 @@ def pixel_places(beam_map: BeamMap) -> tuple[np.ndarray, np.ndarray]:
     return places, beam_map.resids[beam_map.good].astype(np.uint32)
 
 
-def not_covered(extent: Span) -> MomosError:
+def not_covered(extent: TimeSpan) -> MomosError:
     """Return the error for a span that files covering `extent` have nothing of."""
     return MomosError(
         f"The files cover {extent}, but hold nothing of the span asked for. Check `start`, which "

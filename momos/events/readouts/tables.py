@@ -11,7 +11,7 @@ from momos.events.cuts import WHOLE_ARRAY
 from momos.events.exposure import open_exposure
 from momos.events.pixels import stored_beam_map
 from momos.events.readouts.gaps import covered
-from momos.events.readouts.source import EventSource, Ledger, Setup, Span
+from momos.events.readouts.source import EventSource, Ledger, Setup, TimeSpan
 from momos.events.rows import TABLE, open_hdf5
 from momos.events.table import TICKS_PER_SECOND, PhotonTable
 from momos.events.timing import check_clock
@@ -38,13 +38,13 @@ class TableSource(EventSource):
         for table, offset in zip(exposure.tables, exposure.offsets, strict=True):
             check_clock(table)
             start = round(exposure.start * TICKS_PER_SECOND) + round(offset * TICKS_PER_SECOND)
-            self._tables.append((table, Span(start, start + table.ticks)))
+            self._tables.append((table, TimeSpan(start, start + table.ticks)))
         for (earlier, before), (later, after) in pairwise(self._tables):
             if after.start < before.stop:
                 raise MomosError(
                     f"{earlier.path} and {later.path} overlap in time. Convert them one by one."
                 )
-        self.extent = Span(self._tables[0][1].start, self._tables[-1][1].stop)
+        self.extent = TimeSpan(self._tables[0][1].start, self._tables[-1][1].stop)
         if setup.beam_map is None:
             self.beam_map = stored_beam_map(self.paths)
         else:
@@ -62,7 +62,7 @@ class TableSource(EventSource):
         return file_type(path) == "hdf5"
 
     def blocks(
-        self, span: Span, ledger: Ledger, workers: Workers
+        self, span: TimeSpan, ledger: Ledger, workers: Workers
     ) -> Generator[np.ndarray, None, None]:
         """Yield the rows in their stored order, with phases in their stored unit."""
         lost: dict[int, list[np.ndarray]] = {WHOLE_ARRAY: []}

@@ -20,7 +20,7 @@ _FLUTTER_BY_CHANCE = 0.5
 
 
 @dataclass(frozen=True)
-class Curve:
+class GainCurve:
     """Log gains and their variances, at ascending places."""
 
     places: np.ndarray
@@ -32,7 +32,7 @@ class Curve:
         return np.interp(places, self.places, self.value)
 
 
-def smooth(noisy: Curve, least: float, *, centered: bool) -> Curve | None:
+def smooth(noisy: GainCurve, least: float, *, centered: bool) -> GainCurve | None:
     """Return the likeliest curve under noisy values, or None if they are zero within their noise.
 
     The curve is a line, a step or a random walk, of the size that makes the values most probable.
@@ -63,7 +63,9 @@ def smooth(noisy: Curve, least: float, *, centered: bool) -> Curve | None:
         evidence = trust @ along**2 - np.log1p(signal).sum(axis=1) - handicap
         if evidence.max() > best:
             best, trust = evidence.max(), trust[evidence.argmax()]
-            found = Curve(noisy.places, modes @ (trust * along) / root, modes**2 @ trust / weight)
+            found = GainCurve(
+                noisy.places, modes @ (trust * along) / root, modes**2 @ trust / weight
+            )
     if found is None or np.sqrt(share @ found.value**2) < least:
         return None
     return found
@@ -81,9 +83,9 @@ def fit_time_curve(
     sample: PhotonSample,
     scores: np.ndarray,
     least: float,
-    corrected: Curve | None,
+    corrected: GainCurve | None,
     start: RoughGain = UNMOVED,
-) -> Curve | None:
+) -> GainCurve | None:
     """Return the array's log gain in time, about its mean, or None if none is left to correct.
 
     Parameters
@@ -94,7 +96,7 @@ def fit_time_curve(
         A photon's score at the gain ``start.level``, (fiber, pixel, bin).
     least : float
         The smallest RMS change in log gain that counts.
-    corrected : Curve or None
+    corrected : GainCurve or None
         What the heights have been corrected for already. The result includes it.
     start : RoughGain
         Where to begin.
@@ -122,7 +124,7 @@ def fit_time_curve(
         information = seen + _LEAST_SPAN_PHOTONS / 10 * seen.sum() / photons.sum()
         asked = (log_gain + np.bincount(span, score) / information)[known]
         variance = _with_flutter(asked, 1 / information[known])
-        found = smooth(Curve(times[known], asked, variance), least, centered=True)
+        found = smooth(GainCurve(times[known], asked, variance), least, centered=True)
         if found is None:
             return None
         change = found(times) + np.average(asked, weights=information[known]) - log_gain
@@ -131,5 +133,5 @@ def fit_time_curve(
             break
     if corrected is None:
         return found
-    whole = Curve(times[known], asked + corrected(times[known]), variance)
+    whole = GainCurve(times[known], asked + corrected(times[known]), variance)
     return smooth(whole, least, centered=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from momos.parallel.workers import Workers
-from momos.response.gain.curves import LEAST_SHIFT, SIGNIFICANCE, Curve, smooth
+from momos.response.gain.curves import LEAST_SHIFT, SIGNIFICANCE, GainCurve, smooth
 from momos.response.gain.scores import Scores, measure, with_gains
 from momos.response.gain.search import USUAL_DRIFT
 from momos.response.spread_function import SpreadFunction
@@ -281,7 +281,7 @@ class _Pool:
         middles, _ = self._run_means(place, self._weight)
         means, weights = self._run_means(residual, self._weight)
         for fiber, heard in enumerate(weights > 0):
-            runs = Curve(middles[fiber, heard], means[fiber, heard], 1 / weights[fiber, heard])
+            runs = GainCurve(middles[fiber, heard], means[fiber, heard], 1 / weights[fiber, heard])
             if curve := smooth(runs, self.least, centered=False):
                 result[:, fiber] = curve(place), np.interp(place, curve.places, curve.variance)
         return result[0], result[1]

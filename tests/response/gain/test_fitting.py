@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.stats import norm
 
 from momos.parallel.workers import Workers
-from momos.response.gain.curves import Curve, smooth
+from momos.response.gain.curves import GainCurve, smooth
 from momos.response.gain.pooling import Load, fit_pixel_gains
 from momos.response.gain.scores import score_table, with_gains
 
@@ -114,7 +114,9 @@ def test_a_loner_is_followed_only_a_little_way(array):
 )
 def test_curves_take_the_shape_that_the_values_have(truth, most_left):
     x, noise = np.linspace(0, 1, 100), np.random.default_rng(0).standard_normal(100)
-    found = smooth(Curve(x, truth(x) * 1e-3 + noise * 1e-3, np.full(100, 1e-6)), 0, centered=True)
+    found = smooth(
+        GainCurve(x, truth(x) * 1e-3 + noise * 1e-3, np.full(100, 1e-6)), 0, centered=True
+    )
     assert abs(found.value.mean()) < 1e-9
     assert np.std(found.value - truth(x) * 1e-3) < most_left * 1e-3
 
@@ -122,4 +124,4 @@ def test_curves_take_the_shape_that_the_values_have(truth, most_left):
 def test_noise_makes_no_curve():
     x = np.linspace(0, 1, 40)
     for noise in np.random.default_rng(0).standard_normal((100, 40)):
-        assert smooth(Curve(x, 1e-3 * noise, np.full(40, 1e-6)), 0, centered=True) is None
+        assert smooth(GainCurve(x, 1e-3 * noise, np.full(40, 1e-6)), 0, centered=True) is None
