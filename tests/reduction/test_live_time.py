@@ -154,7 +154,7 @@ def test_nothing_recorded_for_three_seconds(star, calibration, tmp_path):
     np.testing.assert_allclose(again.good_times.value, [[0, 4], [7, 10]], atol=1e-3)
     curve = extract(path, calibration, "nothing", momos.light_curve, time_bin=0.1 * u.s)
     assert_steady(curve, star.truth, calibration, bins=70)
-    as_light = extract(path, calibration, None, check_live_time=False)
+    as_light = extract(path, calibration, "fewer than the dark", check_live_time=False)
     assert score(as_light, star.truth, LAB)["totals"] == pytest.approx([-0.3] * 4, abs=0.02)
     with pytest.warns(MomosWarning), pytest.raises(MomosError, match="gap in the recording"):
         momos.extract(path, calibration, time_range=[5, 6] * u.s)
@@ -262,9 +262,8 @@ def test_so_is_a_pixel_that_is_hot_throughout(star, calibration):
 
 def test_the_lines_and_empty_pixels_of_a_lamp_are_not(calibration, tmp_path):
     replace(LAB, dark_rate=0).expose(tmp_path / "lamp.h5", LAB.lamp(), 2, 5)
-    assert not np.any(
-        extract(tmp_path / "lamp.h5", calibration, None).quality & (Quality.DEAD | Quality.HOT)
-    )
+    spectra = extract(tmp_path / "lamp.h5", calibration, "fewer than the dark")
+    assert not np.any(spectra.quality & (Quality.DEAD | Quality.HOT))
 
 
 def test_gaps_that_the_table_lists(star, calibration):
