@@ -15,12 +15,15 @@ from momos.storage.atomic import PathLike
 from momos.timing.series import Series
 
 if TYPE_CHECKING:
+    from distributed import Client
+
+    from momos.calibration.calibration import CalibrationLike
     from momos.spectra.spectra import Spectra
 
 
 def extract(
-    targets: Any,
-    calibration: Any,
+    targets: object,
+    calibration: CalibrationLike,
     *,
     method: str = "likelihood",
     time_range: u.Quantity | None = None,
@@ -31,7 +34,7 @@ def extract(
     output: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
-    scheduler: Any = None,
+    scheduler: str | Client | None = None,
     progress: Progress | None = None,
 ) -> Spectra:
     """Sort an exposure's photons into orders, and return their spectra.
@@ -104,8 +107,8 @@ def extract(
 
 
 def extract_series(
-    targets: Any,
-    calibration: Any,
+    targets: object,
+    calibration: CalibrationLike,
     *,
     time_bin: u.Quantity,
     method: str = "likelihood",
@@ -116,7 +119,7 @@ def extract_series(
     output: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
-    scheduler: Any = None,
+    scheduler: str | Client | None = None,
     progress: Progress | None = None,
 ) -> Series:
     """Extract a spectrum for each bin of time, in one pass over the photons.

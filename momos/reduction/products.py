@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import astropy.units as u
 
@@ -19,6 +19,9 @@ from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.merging import Rebinning
 from momos.storage.formats import Provenance
 from momos.timing.series import band_samples
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 
 @dataclass(frozen=True)
@@ -96,7 +99,7 @@ class Products:
         self._write_table(table, path)
         return f"Wrote {path}: {len(table):,} photons."
 
-    def _call(self, function: Callable[..., Any], **options: Any) -> Any:
+    def _call(self, function: Callable[..., Any], **options: object) -> Any:
         request = self.request
         return function(
             request.exposure,
@@ -110,7 +113,7 @@ class Products:
             **options,
         )
 
-    def _write_table(self, table: Any, path: Path, **options: Any) -> None:
+    def _write_table(self, table: "Table", path: Path, **options: object) -> None:
         asked = self.request.provenance
         provenance = Provenance(asked.inputs, {**asked.options, **options})
         instrument = self.request.calibration.instrument

@@ -6,11 +6,11 @@ Nothing here imports specutils, SciPy or astropy.table, so the command line star
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import chain
-from typing import Any
 
+import astropy.units as u
 import numpy as np
 
-from momos.calibration.calibration import Calibration, as_calibration
+from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
 from momos.errors import MomosError
 from momos.events.exposure import Exposure, open_exposure
 from momos.events.observation import ObservationInfo, observation_of
@@ -48,11 +48,11 @@ class Request:
     @classmethod
     def open(
         cls,
-        targets: Any,
-        calibration: Any,
+        targets: object,
+        calibration: CalibrationLike,
         *,
         method: str = "likelihood",
-        time_range: Any = None,
+        time_range: u.Quantity | None = None,
         reject_bursts: bool = True,
         track_gain: bool = True,
         check_live_time: bool = True,
@@ -131,7 +131,7 @@ class Request:
             inputs = chain(others, *self.provenance.inputs.values())
             check_output(path, overwrite=overwrite, inputs=inputs)
 
-    def time_edges(self, time_bin: Any, most: int = MAX_TIME_BINS) -> np.ndarray:
+    def time_edges(self, time_bin: u.Quantity, most: int = MAX_TIME_BINS) -> np.ndarray:
         """Return even edges in seconds over the time range; the last bin may run past its end."""
         width = positive_value(time_bin, "s", "time_bin")
         if width < MIN_TIME_BIN * (1 - 1e-9):

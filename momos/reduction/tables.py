@@ -2,13 +2,16 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from momos.errors import MomosError
 from momos.instrument import Instrument
 from momos.storage.atomic import atomic_output
 from momos.storage.fits import header_text, write_fits_table
 from momos.storage.formats import Provenance
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 _FORMATS = {".fits": "fits", ".ecsv": "ascii.ecsv", ".csv": "ascii.csv"}
 
@@ -23,7 +26,7 @@ def table_format(path: Path) -> str:
 
 
 def write_table(
-    table: Any, path: Path, instrument: Instrument, provenance: Provenance, *, overwrite: bool
+    table: "Table", path: Path, instrument: Instrument, provenance: Provenance, *, overwrite: bool
 ) -> None:
     """Write a table atomically, with its origin among its metadata. CSV holds the numbers only."""
     from astropy.table import Table

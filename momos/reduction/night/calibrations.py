@@ -7,6 +7,7 @@ from typing import Any
 
 from momos.calibration.calibrate import calibrate
 from momos.calibration.verdict import Grade, judge
+from momos.events.observation import ObservationInfo
 from momos.parallel.workers import Workers
 from momos.reduction.night.jobs import Facts, Job, Outcome, stamps
 from momos.reduction.night.plan import Entry
@@ -43,16 +44,13 @@ class NightCalibration:
 
 def distance(one: Entry, others: Iterable[Entry]) -> tuple[float, int]:
     """Return the seconds to the nearest of some exposures, and then the rows of the log."""
-    here = one.seen.time
-    return min(
-        (
-            float("inf")
-            if here is None or other.seen.time is None
-            else abs(other.seen.time - here),
-            abs(other.line - one.line),
-        )
-        for other in others
-    )
+
+    def gap(first: ObservationInfo, second: ObservationInfo) -> float:
+        if not (first.start and first.end and second.start and second.end):
+            return float("inf")
+        return max(first.start - second.end, second.start - first.end, 0)
+
+    return min((gap(one.seen, other.seen), abs(other.line - one.line)) for other in others)
 
 
 def nearest(entry: Entry, made: Sequence[NightCalibration]) -> NightCalibration:

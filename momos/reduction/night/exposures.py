@@ -191,7 +191,7 @@ def _assign_fibers(
     guesses += [f"the sky is taken from fiber {', '.join(map(str, found))}"] if found else []
     if guesses:
         warnings.warn(
-            f"Going by the light, {' and '.join(guesses)}. To be sure, give the log the columns "
+            f"Going by the light, {', and '.join(guesses)}. To be sure, give the log the columns "
             "fiber and sky.",
             MomosWarning,
             stacklevel=2,

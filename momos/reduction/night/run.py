@@ -186,8 +186,8 @@ def _note_omissions(shop: Workshop, exposures: Sequence[NightExposure], written:
     for exposure in exposures:
         if not exposure.outcome.facts["sky"] and exposure.entry.sky is None:
             text = (
-                "No fiber holds sky, so the sky's light stays in the spectrum. Name the fibers in "
-                "the log's column sky, or write none there."
+                "No fiber holds sky, so the sky's light stays in the spectrum. In the log's column "
+                "sky, name the fibers that do, or write none to accept that."
             )
             shop.note(exposure.entry.label, [text])
     for path in sorted(set(shop.folder.glob("*.fits")) - written):
@@ -218,5 +218,10 @@ def _judge(
             if facts["grade"]:
                 reasons.append(f"{facts['headline']}: {exposure.calibration.label}.")
     reasons += [text for subject, text in shop.notes if subject in subjects]
+    standards = {s.label for e in exposures for s in e.sightings if s.reference} - subjects
+    warned = [
+        subject for subject, text in shop.notes if subject in standards and text not in reasons
+    ]
+    reasons += [f"The standard in {label} was warned of." for label in warned]
     grade = max(grade, Grade.CAUTION if reasons else Grade.PASS)
     return NightObject(name, grade, list(dict.fromkeys(reasons)), outcome.paths[0], outcome.facts)
