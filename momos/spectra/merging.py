@@ -76,8 +76,8 @@ def merge(extraction: Extraction, fiber: int) -> Merged:
     on_chips = layout.with_gaps(np.ones(layout.pixels, bool), False)
     crosstalk = crosstalk_of(divided, fiber, reach[:, on_chips][:, rising])
     steps = {**divided.steps, "merge": "orders weighted by inverse variance"}
-    labels = divided.unit, divided.medium, fiber, steps
-    return Merged(divided.shown(edges), *flux, flags, *labels, crosstalk=crosstalk)
+    shown, unit, medium = divided.shown(edges), divided.unit, divided.medium
+    return Merged(shown, *flux, flags, unit, medium, fiber, steps, crosstalk=crosstalk)
 
 
 def crosstalk_of(divided: Extraction, fiber: int, reach: np.ndarray) -> Crosstalk:
