@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from momos.cli.console import Fact
+from momos.events.observation import iso_time
 from momos.quality import Quality
 
 if TYPE_CHECKING:
@@ -49,6 +50,13 @@ def calibration_facts(calibration: Calibration) -> Iterator[Fact]:
 def extraction_facts(extraction: Extraction) -> Iterator[Fact]:
     """Say what an extraction holds, and what was left out of it."""
     yield "instrument", instrument_summary(extraction.instrument)
+    seen = extraction.observation
+    if seen.object:
+        yield "object", seen.object if seen.object.isprintable() else ascii(seen.object)
+    if seen.start is not None:
+        yield "start", f"{iso_time(seen.start)[:19]} UTC"
+    if extraction.airmass is not None:
+        yield "airmass", f"{extraction.airmass:.3f}"
     yield "exposure", f"{extraction.exposure:g} s"
     yield from _quality_facts(extraction.quality, extraction.wavelength)
     error = extraction.error
