@@ -72,10 +72,21 @@ class Calibration:
         return np.array([solution.wavelengths(orders) for solution in self.solutions]) * u.nm
 
     @property
+    def line_width(self) -> u.Quantity | None:
+        """The FWHM of the lamp's lines before pixels bin them; None in a file that lacks it."""
+        widths = [each.line_width for each in self.solutions if each.line_width is not None]
+        return np.array(widths) * u.pixel if len(widths) == len(self.solutions) else None
+
+    @property
+    def wavelength_error(self) -> u.Quantity:
+        """The one sigma uncertainty of `wavelength`, in pixels."""
+        orders = self.instrument.orders
+        return np.array([each.uncertainties(orders) for each in self.solutions]) * u.pixel
+
+    @property
     def quality(self) -> np.ndarray:
         """The `momos.Quality` bits of each sample; 0 is usable."""
-        doubt = np.array([each.uncertainties(self.instrument.orders) for each in self.solutions])
-        sure = doubt < MOST_WAVELENGTH_ERROR
+        sure = self.wavelength_error.value < MOST_WAVELENGTH_ERROR
         flags = np.where(sure, 0, Quality.NO_WAVELENGTH).astype(np.int32)
         return self.msf.quality | flags
 

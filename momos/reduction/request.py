@@ -171,6 +171,7 @@ class Request:
         # Only the barycentric corrections need the time so well, and they need coordinates.
         if seen.ra is not None and np.isfinite(mean_time := self.mean_times(counted)[-1]):
             seen = replace(seen, mean_time=float(mean_time))
+        width = self.calibration.line_width
         return Extraction(
             instrument=self.calibration.instrument,
             wavelength=self.calibration.wavelength.to_value("nm"),
@@ -178,6 +179,8 @@ class Request:
             covariance=counted.covariance,
             quality=counted.quality,
             flat=relative_flat(self.calibration),
+            line_width=None if width is None else width.value,
+            wavelength_error=self.calibration.wavelength_error.value,
             exposure=float(counted.exptime),
             live_time=float(counted.live_time),
             bursts=counted.bursts,

@@ -65,6 +65,8 @@ class Extraction:
         The gains that were followed, if they had moved since the flat.
     good_times : GoodTimes, optional
         When the array and each pixel were live.
+    line_width, wavelength_error : ndarray, optional
+        The calibration's FWHM of a line and 1σ error of `wavelength`, in pixels.
     """
 
     instrument: Instrument
@@ -93,6 +95,8 @@ class Extraction:
     delay: float | None = None
     drift: Drift | None = None
     good_times: GoodTimes | None = None
+    line_width: np.ndarray | None = None
+    wavelength_error: np.ndarray | None = None
 
     @property
     def variance(self) -> np.ndarray:

@@ -45,6 +45,11 @@ _CORRECTIONS = {
     "extinction": ("EXTINCT", "mag", "Extinction for each airmass."),
     "telluric": ("TELLURIC", "", "The share of light that the air's bands pass."),
 }
+_IN_PIXELS = {
+    "sky_shift": ("SKY_SHIFT", "Each fiber's shift by airglow, taken out of WAVE, and its error."),
+    "line_width": ("LINE_FWHM", "Of the lamp's lines, before pixels bin them."),
+    "wavelength_error": ("WAVE_ERR", "One sigma error of WAVE."),
+}
 _OPTIONAL = {
     "airmass": "AIRMASS",
     "standard_airmass": "STDAIRM",
@@ -153,9 +158,9 @@ def extraction_hdus(extraction: Extraction, kind: str) -> list:
     for name, (extension, unit, note) in _CORRECTIONS.items():
         if (correction := getattr(extraction, name)) is not None:
             hdus += _estimate_hdus(extension, correction, unit, note)
-    if extraction.sky_shift is not None:
-        note = "Each fiber's shift by airglow, taken out of WAVE, and its 1 sigma error."
-        hdus.append(image_hdu("SKY_SHIFT", extraction.sky_shift, "pixel", note))
+    for name, (extension, note) in _IN_PIXELS.items():
+        if (array := getattr(extraction, name)) is not None:
+            hdus.append(image_hdu(extension, array, "pixel", note))
     hdus += extraction.drift.hdus() if extraction.drift else []
     start, stop = np.reshape(extraction.bursts, (-1, 2)).astype(float).T
     bursts = table_hdu("BURSTS", START=(start, "s"), STOP=(stop, "s"))
@@ -184,7 +189,7 @@ def extraction_from_hdus(hdus: fits.HDUList, path: PathLike) -> Extraction:
         **{name: hdus[0].header[keyword] for name, (keyword, _) in _SCALARS.items()},
         **{name: hdus[0].header.get(keyword) for name, keyword in _OPTIONAL.items()},
         observation=ObservationInfo.from_header(hdus[0].header),
-        sky_shift=native(hdus["SKY_SHIFT"].data) if "SKY_SHIFT" in hdus else None,
+        **{name: native(hdus[key].data) for name, (key, _) in _IN_PIXELS.items() if key in hdus},
         **corrections,
     )
 

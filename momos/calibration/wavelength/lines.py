@@ -32,8 +32,10 @@ class Lines:
         return Lines(*(column[index] for column in vars(self).values()))
 
 
-def measure_lines(arc: Arc, peaks: Peaks, catalog: Catalog, place: Placer) -> Lines:
-    """Fit each peak that lies on the atlas as the blend of lines that the atlas puts there."""
+def as_blends(
+    arc: Arc, peaks: Peaks, catalog: Catalog, place: Placer
+) -> tuple[Peaks, np.ndarray, np.ndarray, np.ndarray, Blends]:
+    """Return the best peaks, which are listed, and their lines' entries, offsets and blends."""
     peaks = peaks.brightest(_MOST_LINES)
     index, offset = catalog.neighbours(peaks.row, place(*peaks.at), 24)
     offset /= (place(peaks.row, peaks.position + 0.5) - place(peaks.row, peaks.position - 0.5))[
@@ -41,7 +43,12 @@ def measure_lines(arc: Arc, peaks: Peaks, catalog: Catalog, place: Placer) -> Li
     ]
     listed = np.abs(offset).min(axis=1) < 1.2 * peaks.sigma + 2 * peaks.error
     index, offset, strength = _nearest_strong(catalog, index, offset, peaks.sigma)
-    blends = _expect(arc, peaks, offset, strength, listed)
+    return peaks, listed, index, offset, _expect(arc, peaks, offset, strength, listed)
+
+
+def measure_lines(arc: Arc, peaks: Peaks, catalog: Catalog, place: Placer) -> Lines:
+    """Fit each peak that lies on the atlas as the blend of lines that the atlas puts there."""
+    peaks, listed, index, offset, blends = as_blends(arc, peaks, catalog, place)
     sigma = peaks.sigma
     for sigma_spread in (0.15, 0.05):
         fit = fit_profiles(arc, peaks.row, peaks.position, sigma, blends, sigma_spread)

@@ -35,6 +35,7 @@ _OPTIONAL = {
     "gaps": ("CHIP_GAPS", "pixel", "The gaps between chips, as built."),
     "color": ("MLAMBDA_COLOR", "nm", "What each order adds to MLAMBDA, (order, pixel)."),
     "color_uncertainty": ("WAVE_ERR_COLOR", "pixel", "In place of WAVE_ERR, (order, pixel)."),
+    "line_width": ("LINE_FWHM", "pixel", "Of a line before pixels bin it, (order, pixel)."),
 }
 
 
@@ -74,6 +75,8 @@ class WavelengthSolution:
     color, color_uncertainty : ndarray, optional
         Where the lines call for colour terms: the nm that each order adds to the curve, and the
         uncertainty in pixels that then holds for it, shaped (order, pixel).
+    line_width : ndarray, optional
+        The measured FWHM in pixels of an unresolved line before it is binned, (order, pixel).
     """
 
     order_times_wavelength: np.ndarray
@@ -90,6 +93,7 @@ class WavelengthSolution:
     gaps: tuple[float, ...] = ()
     color: np.ndarray | None = None
     color_uncertainty: np.ndarray | None = None
+    line_width: np.ndarray | None = None
 
     def wavelengths(self, orders: np.ndarray) -> np.ndarray:
         """Return vacuum nm at each pixel's centre, shaped (order, pixel)."""

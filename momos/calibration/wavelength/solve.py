@@ -18,6 +18,7 @@ from momos.calibration.wavelength.verdict import (
     match_other_gaps,
     unlisted_gaps,
 )
+from momos.calibration.wavelength.widths import measure_widths
 from momos.errors import CalibrationError, MomosError
 from momos.instrument import geometry
 from momos.instrument.instrument import Instrument
@@ -89,7 +90,9 @@ def solve_wavelengths(
     notes += _check_joins(trial, peaks, catalog, match)
     solution = _solution(chosen.finish(trial), match.reversed, atlas, usable)
     notes += review(solution, match, usable.sum(axis=0) > 0, instrument)
-    return replace(solution, notes=tuple(notes))
+    widths = measure_widths(arc, peaks, catalog, trial.curve.place)
+    widths = widths[:, ::-1] if match.reversed else widths
+    return replace(solution, notes=tuple(notes), line_width=widths)
 
 
 def check_options(degree: int | None, residual_limit: float | None, solver: str) -> None:
