@@ -57,16 +57,22 @@ SIGNATURES = {
     "reject_bursts=True, track_gain=True, "
     "check_live_time=True, recipe=None, output=None, overwrite=False, threads=None, "
     "scheduler=None, progress=None",
-    "extract_series": "targets, calibration, *, time_bin, method='likelihood', time_range=None, "
+    "extract_series": "targets, calibration, *, time_bin=None, "
+    "period=None, phase_bins=None, epoch=None, period_derivative=None, topocentric=False, "
+    "method='likelihood', time_range=None, "
     "reject_bursts=True, track_gain=True, "
     "check_live_time=True, output=None, overwrite=False, threads=None, "
     "scheduler=None, progress=None",
-    "light_curve": "targets, calibration, *, time_bin, band=None, fiber=0, time_range=None, "
+    "light_curve": "targets, calibration, *, time_bin=None, "
+    "period=None, phase_bins=None, epoch=None, period_derivative=None, topocentric=False, "
+    "band=None, fiber=0, time_range=None, "
     "reject_bursts=True, track_gain=True, "
-    "check_live_time=True, threads=None, progress=None",
-    "photon_list": "targets, calibration, *, time_range=None, reject_bursts=True, "
+    "check_live_time=True, output=None, overwrite=False, threads=None, scheduler=None, "
+    "progress=None",
+    "photon_list": "targets, calibration, *, period=None, epoch=None, period_derivative=None, "
+    "topocentric=False, time_range=None, reject_bursts=True, "
     "track_gain=True, "
-    "check_live_time=True, threads=None, "
+    "check_live_time=True, output=None, overwrite=False, threads=None, scheduler=None, "
     "progress=None",
     "pixel_response": "counts, instrument, pixels, *, fiber=0, energy=None",
     "draft_log": "folder, output, *, overwrite=False",
@@ -111,7 +117,7 @@ CLASSES = {
     "Quality": "",
     "Recipe": "sky_lines sky_fibers sky_scale reference standard standard_fiber telluric "
     "extinction divide_flat barycentric air",
-    "Series": "instrument time_edges exposure wavelength quality counts error",
+    "Series": "instrument period phase_edges time_edges exposure wavelength quality counts error",
     "Simulation": "paths photons truth",
     "Spectra": "instrument wavelength counts error covariance quality exposure steps "
     "good_times live_time "

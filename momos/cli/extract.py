@@ -32,11 +32,11 @@ def extract(
         option("--merged", "FILE.fits", "One merged spectrum, for plain specutils.", _OUTPUTS),
     ] = None,
     series: Annotated[
-        Path | None, option("--series", "FILE.fits", "Counts in each --time-bin.", _OUTPUTS)
+        Path | None, option("--series", "FILE.fits", "Counts in each time or phase bin.", _OUTPUTS)
     ] = None,
     light_curve: Annotated[
         Path | None,
-        option("--light-curve", "TABLE", "A band's rate in each --time-bin.", _OUTPUTS),
+        option("--light-curve", "TABLE", "A band's rate in each of those bins.", _OUTPUTS),
     ] = None,
     photon_list: Annotated[
         Path | None,
@@ -55,6 +55,22 @@ def extract(
     time_bin: Annotated[
         str | None, option("--time-bin", "SECONDS", "The width of a bin, from 1 ms.", _TIME)
     ] = None,
+    period: Annotated[
+        str | None, option("--period", "SECONDS", "Fold on this, into bins of phase.", _TIME)
+    ] = None,
+    phase_bins: Annotated[
+        int | None, option("--phase-bins", "N", "The bins in a period; 32 by default.", _TIME)
+    ] = None,
+    epoch: Annotated[
+        str | None,
+        option("--epoch", "TIME", "Of phase 0: MJD, ISO, or '0.5 s' from the start.", _TIME),
+    ] = None,
+    period_derivative: Annotated[
+        float | None, option("--period-derivative", "X", "In seconds a second.", _TIME)
+    ] = None,
+    topocentric: Annotated[
+        bool, option("--topocentric", None, "Keep the telescope's times, not barycentric.", _TIME)
+    ] = False,
     band: Annotated[
         tuple[str, str] | None,
         option("--band", "LOW HIGH", "Of --light-curve, in vacuum nm; all by default.", _TIME),
@@ -136,15 +152,19 @@ def extract(
     outputs = [output, merged, series, light_curve, photon_list]
     if not any(outputs):
         raise MomosError("No output is named. Give -o SPECTRUM.fits, or see momos extract --help.")
-    if (series or light_curve) and time_bin is None:
-        raise MomosError("--series and --light-curve need the width of a bin. Add --time-bin.")
+    if (series or light_curve) and time_bin is None and period is None:
+        raise MomosError(
+            "--series and --light-curve need the width of a bin. Add --time-bin, or --period."
+        )
     units = given(wave_unit=wave_unit, flux_unit=flux_unit, flux_column=flux_column, medium=medium)
     steps = given(divide_flat=divide_flat, sky_fiber=sky_fiber, reference=reference, air=air)
     steps |= given(sky_lines=sky_lines, extinction=extinction, barycentric=barycentric)
     rule = given(resolving_power=resolving_power, snr=snr)
     of_standard = given(standard=standard, standard_fiber=standard_fiber, no_telluric=no_telluric)
     only_with("-o or --merged", output or merged, **steps, **rule)
-    only_with("-o or --series", output or merged or series, method=method, scheduler=scheduler)
+    only_with("-o or --series", output or merged or series, method=method)
+    timed = period or series or light_curve or photon_list
+    only_with("--period, --light-curve or --photon-list", timed, topocentric=topocentric)
     only_with("--series FILE or --light-curve FILE", series or light_curve, time_bin=time_bin)
     only_with("--merged or --light-curve", merged or light_curve, fiber=fiber)
     only_with("--light-curve", light_curve, band=band)
@@ -171,7 +191,7 @@ def extract(
             check_live_time=not no_check_live_time,
             workers=Workers(threads, scheduler, progress),
             **given(method=method),
-        )
+        ).timed(quantity(period, "s"), phase_bins, epoch, period_derivative, topocentric)
         products = Products(
             request,
             Recipe(

@@ -109,9 +109,8 @@ def _fits(path: Path) -> Contents:
             facts = list(descriptions.extraction_facts(extraction))
         if kind == "series":
             bins = hdus["TIME"].data
-            facts.append(
-                ("time bins", f"{len(bins):,} of {bins['STOP'][0] - bins['START'][0]:g} s")
-            )
+            name = "phase bins" if "FOLD" in hdus else "time bins"
+            facts.append((name, f"{len(bins):,} of {bins['STOP'][0] - bins['START'][0]:g} s"))
     facts += descriptions.provenance_facts(provenance)
     return Contents(f"{kind}, format version {version}", instrument, facts)
 

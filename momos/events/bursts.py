@@ -3,11 +3,14 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from momos.errors import MomosWarning
+from momos.events.axes import Fold
 from momos.events.good_times import merge_intervals
+from momos.events.pulses import find_pulses
 from momos.events.table import TICKS_PER_SECOND, PhotonTable
 from momos.events.tally import Hits
 
@@ -208,7 +211,9 @@ _SHARED_TIMES = (
 )
 
 
-def find_bursts(hits: Hits, table: PhotonTable) -> np.ndarray:
+def find_bursts(
+    hits: Hits, table: PhotonTable, fold: Fold | None = None, offset: float = 0
+) -> np.ndarray:
     """Return the ticks at which each burst in a table starts and stops, as (n, 2), ascending.
 
     Where the coincidences are not like cosmic rays, there is a warning and none are returned.
@@ -219,16 +224,24 @@ def find_bursts(hits: Hits, table: PhotonTable) -> np.ndarray:
         How many pixels fired in each slot of time.
     table : PhotonTable
         The file that they come from.
+    fold, offset : optional
+        The phase of a source whose pulses are to be kept, and the table's start on its time axis.
     """
     slot, total = 1 << hits.shift, int(hits.counts.sum(dtype=np.int64))
     spikes, in_spikes = _count_spikes(hits.counts, NO_BURSTS)
     if spikes > MOST_RATE * max(table.exptime, 0.1) and in_spikes > total / 2:
-        return _keep(table, _SHARED_TIMES)
-    excesses = list(ExcessFinder(hits.counts, slot))
+        fast = fold is not None and fold.period * MOST_RATE < 4
+        return _keep(table, "they cannot be told from such fast pulses" if fast else _SHARED_TIMES)
+    excesses, pulses = list(ExcessFinder(hits.counts, slot)), np.zeros(0, bool)
+    if excesses and fold is not None:
+        cores = np.array([(each.core_start, each.core_stop) for each in excesses])
+        levels = np.array([each.level for each in excesses])
+        pulses = find_pulses(hits.counts, slot / TICKS_PER_SECOND, offset, cores, levels, fold)
+        excesses = list(compress(excesses, ~pulses))
     if not excesses:
         return NO_BURSTS
     bursts = merge_intervals(np.array([(each.start, each.stop) for each in excesses], np.int64))
-    if _is_all_bunched(hits.counts, bursts, total):
+    if not pulses.any() and _is_all_bunched(hits.counts, bursts, total):
         return _keep(table, _SHARED_TIMES)
     if _is_pulsed(hits.counts, excesses, slot):
         return _keep(table, "its flashes repeat regularly, like those of a pulsed source")

@@ -53,31 +53,6 @@ class GoodTimes(NamedTuple):
         np.add.at(lost, (gaps["fiber"], gaps["pixel"]), stop - start)
         return lost
 
-    def pixel_shares(
-        self, edges: np.ndarray, live_time: np.ndarray, shape: tuple[int, ...]
-    ) -> np.ndarray:
-        """Return the share of each time bin's `live_time` that each (fiber, pixel) was live for.
-
-        Too small a share to go by is returned as zero.
-        """
-        if not len(gaps := self.pixel_gaps):
-            return np.ones((len(live_time), *shape))
-        column = gaps["fiber"].astype(np.intp) * shape[1] + gaps["pixel"]
-        lost = time_in_bins(*self._in_good_time(edges, gaps), column, shape[0] * shape[1])
-        return _share_left(lost, live_time[:, np.newaxis]).reshape(-1, *shape)
-
-    def band_shares(
-        self, edges: np.ndarray, live_time: np.ndarray, fiber: int, weights: np.ndarray
-    ) -> np.ndarray:
-        """Return the mean of one fiber's `pixel_shares`, with a weight for each pixel."""
-        gaps = self.pixel_gaps[self.pixel_gaps["fiber"] == fiber]
-        if not len(gaps):
-            return np.ones(len(live_time))
-        weights = weights.clip(0) + 1e-12
-        column, own = np.zeros(len(gaps), np.intp), weights[gaps["pixel"]] / weights.sum()
-        lost = time_in_bins(*self._in_good_time(edges, gaps), column, 1, own)
-        return _share_left(lost[:, 0], live_time)
-
     def hdus(self) -> list[fits.BinTableHDU]:
         """Return the extensions that `from_hdus` reads."""
         start, stop = self.intervals.T
@@ -104,20 +79,6 @@ class GoodTimes(NamedTuple):
         for name in PIXEL_GAP.names or ():
             gaps[name] = hdus["PIXEL_GAPS"].data[name]
         return cls(intervals.astype(float), gaps)
-
-    def _in_good_time(
-        self, edges: np.ndarray, gaps: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return (
-            elapsed(self.intervals, edges),
-            elapsed(self.intervals, gaps["start"]),
-            elapsed(self.intervals, gaps["stop"]),
-        )
-
-
-def _share_left(lost: np.ndarray, live_time: np.ndarray) -> np.ndarray:
-    share = 1 - lost / np.maximum(live_time, 1e-9)
-    return np.where(share < LEAST_LIVE_SHARE, 0, np.minimum(share, 1))
 
 
 def merge_intervals(intervals: np.ndarray) -> np.ndarray:

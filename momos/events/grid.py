@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from momos.errors import MomosError
+from momos.events.axes import Axis, EvenBins, Fold
 
 #: The most counters in a set of histograms (8 bytes each), and in a time series (4 bytes each).
 MAX_HISTOGRAM_CELLS = 2**29
@@ -44,11 +45,14 @@ class TimeBins:
         For each (fiber, pixel, height bin), a class from 0, or -1 for none.
     n_classes : int
         The number of classes.
+    fold : Fold, optional
+        If given, the bins are of phase, and the edges are its own.
     """
 
     edges_s: np.ndarray
     classes: np.ndarray
     n_classes: int
+    fold: Fold | None = None
 
     def __post_init__(self) -> None:
         edges = np.asarray(self.edges_s, float)
@@ -58,6 +62,16 @@ class TimeBins:
             raise MomosError("Time bins need two or more edges, finite and ascending.")
         object.__setattr__(self, "edges_s", edges)
         object.__setattr__(self, "classes", np.ascontiguousarray(self.classes, np.int8))
+
+    @classmethod
+    def along(cls, axis: Axis, classes: np.ndarray, n_classes: int) -> "TimeBins":
+        """Return the bins of an axis."""
+        return cls(axis.edges, classes, n_classes, axis if isinstance(axis, Fold) else None)
+
+    @property
+    def axis(self) -> Axis:
+        """The bins, without the classes."""
+        return self.fold or EvenBins(self.edges_s)
 
     @property
     def series_shape(self) -> tuple[int, int, int, int]:

@@ -23,7 +23,7 @@ from momos.events.tally import (
     Counters,
 )
 from momos.events.thinning import PhotonSample, Thinning
-from momos.events.timing import TimeRange, Window, check_clock, select_windows, to_ticks
+from momos.events.timing import TimeRange, Window, check_clock, select_windows
 from momos.parallel.workers import Workers
 
 
@@ -49,6 +49,8 @@ class Histograms:
         The start and end in seconds of each burst taken out, (n, 2).
     nan_rows, unknown_rows : int
         Rows whose phase is not finite, and rows whose resID is no pixel's.
+    live_spans : ndarray
+        The (n, 2) seconds that `live_time` is the sum of. Those of different tables may overlap.
     series : ndarray of uint32, optional
         Photons by (time, fiber, class, pixel), if there were time bins.
     series_live_time : ndarray, optional
@@ -67,6 +69,7 @@ class Histograms:
     bursts: np.ndarray
     nan_rows: int
     unknown_rows: int
+    live_spans: np.ndarray
     series: np.ndarray | None = None
     series_live_time: np.ndarray | None = None
     sample: PhotonSample | None = None
@@ -232,17 +235,14 @@ def _collect(
 ) -> Histograms:
     counts = tally.counts.reshape(*binning.resids.shape, -1)
     bursts = np.concatenate([survey.window.seconds(survey.bursts) for survey in surveys])
-    common = [cuts.common for cuts in lost.table_cuts]
-
-    def live_time(edges: np.ndarray | TimeRange) -> np.ndarray:
-        pairs = zip(lost.windows, common, strict=True)
-        return np.asarray(sum(w.live_time(to_ticks(edges, w.offset), cut) for w, cut in pairs))
-
+    pairs = zip(lost.windows, lost.table_cuts, strict=True)
+    live = [(w, np.r_[w.first, cuts.common.ravel(), w.stop].reshape(-1, 2)) for w, cuts in pairs]
     result = Histograms(
         counts=counts,
         total=counts.sum(axis=-1) + tally.strays.sum(axis=-1).reshape(binning.resids.shape),
         exptime=sum(window.stop - window.first for window in lost.windows) / TICKS_PER_SECOND,
-        live_time=live_time((-np.inf, np.inf)).item(),
+        live_time=sum(int(np.diff(ticks).sum()) / TICKS_PER_SECOND for _, ticks in live),
+        live_spans=np.concatenate([window.seconds(ticks) for window, ticks in live]),
         good_times=lost.good_times(binning.resids.shape[1]),
         coverage=lost.coverage(tally.activity),
         kept=_kept(exposure, binning.resids, lost),
@@ -268,7 +268,7 @@ def _collect(
             f"A pixel has over {UINT32_MAX:,} photons, more than a time series can count. "
             "Use a shorter time range."
         )
-    by_bin = live_time(binning.time_bins.edges_s)
+    by_bin = binning.time_bins.axis.time_in(result.live_spans)
     return dataclasses.replace(result, series=tally.series, series_live_time=by_bin)
 
 

@@ -234,7 +234,7 @@ class ObservationInfo:
         else:
             latitude, longitude, height = self.site
             place = EarthLocation.from_geodetic(longitude, latitude, height)
-        with _offline(unix):
+        with offline(unix):
             yield SkyCoord(self.ra, self.dec, unit="deg"), Time(unix, format="unix", location=place)
 
     def attributes(self) -> dict[str, str | float]:
@@ -287,10 +287,6 @@ class ObservationInfo:
             "TIMEUNIT": ("s", "of the times"),
             "TREFPOS": ("TOPOCENTER", "where they were measured"),
         }
-
-    def table_keywords(self, zero: float) -> dict[str, str | float]:
-        """Return `cards` and `time_axis` as the metadata of a table."""
-        return {key: value for key, (value, _) in (self.cards() | self.time_axis(zero)).items()}
 
     @classmethod
     def from_header(cls, header: Mapping[str, str | float]) -> Self:
@@ -394,7 +390,7 @@ def _earth_orientation() -> "IERS_A":
 
 
 @contextmanager
-def _offline(unix: np.ndarray) -> Iterator[None]:
+def offline(unix: np.ndarray) -> Iterator[None]:
     """Keep astropy to the tables that it ships, and say once if they miss these times."""
     from astropy.utils import iers
 

@@ -113,7 +113,8 @@ class TableCounter:
         if hits is None:
             return NO_BURSTS
         hits.gather()
-        bursts = find_bursts(hits, window.table)
+        fold = self._binning.time_bins.fold if self._binning.time_bins else None
+        bursts = find_bursts(hits, window.table, fold, window.offset)
         bursts = bursts.clip(window.first, window.stop)
         return bursts[bursts[:, 0] < bursts[:, 1]]
 

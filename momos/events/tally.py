@@ -176,7 +176,7 @@ class Counters:
                 self.activity.add(rows, pixels, task.number, amount)
                 if not window.is_whole:
                     kernels.select_times(rows, pixels, window.limits)
-                self._add(rows, pixels, bins, edges, series, amount)
+                self._add(self._on_axis(rows, window), pixels, bins, edges, series, amount)
                 layout.thinning.add(self.sample, window, number, (rows, pixels, bins), amount)
         return Findings(notes, np.concatenate(sampled))
 
@@ -189,10 +189,21 @@ class Counters:
         """Return the edges, in ticks, and the counters of the time bins that overlap a table."""
         if self._binning.time_bins is None:
             return np.empty(0, np.int64), self.series
+        if self._binning.time_bins.fold:
+            return np.arange(len(self.series) + 1, dtype=np.int64), self.series
         edges = to_ticks(self._binning.time_bins.edges_s, window.offset)
         first = max(int(np.searchsorted(edges, 0, "right")) - 1, 0)
         stop = int(np.searchsorted(edges, window.table.ticks))
         return window.for_kernel(edges[first : stop + 1]), self.series[first:stop]
+
+    def _on_axis(self, rows: np.ndarray, window: Window) -> np.ndarray:
+        """Return the rows, or for a fold a copy that has each one's bin of phase for its time."""
+        fold = self._binning.time_bins and self._binning.time_bins.fold
+        if not fold:
+            return rows
+        rows = rows.copy()
+        rows[:, 1] = fold.index(window.seconds(np.minimum(rows[:, 1], window.table.ticks - 1)))
+        return rows
 
     def _add(
         self,

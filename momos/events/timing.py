@@ -1,4 +1,4 @@
-"""Intervals of time: from an exposure's seconds to a table's clock, and the live time in them."""
+"""Intervals of time: from an exposure's seconds to a table's clock."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,6 @@ import numpy as np
 
 from momos.errors import MomosError
 from momos.events.exposure import Exposure
-from momos.events.good_times import elapsed
 from momos.events.table import CLOCK_TICKS, TICKS_PER_SECOND, PhotonTable
 
 TimeRange = tuple[float, float]
@@ -48,11 +47,6 @@ class Window:
     def seconds(self, ticks: np.ndarray) -> np.ndarray:
         """Convert ticks of the table's clock to seconds from the exposure's start."""
         return self.offset + ticks / TICKS_PER_SECOND
-
-    def live_time(self, edges: np.ndarray, cut: np.ndarray) -> np.ndarray:
-        """Return the seconds observed between edges, less the (n, 2) `cut`; both are in ticks."""
-        edges = edges.clip(self.first, self.stop)
-        return np.diff(edges - elapsed(cut, edges)) / TICKS_PER_SECOND
 
 
 def to_ticks(seconds: np.ndarray | TimeRange, offset: float) -> np.ndarray:

@@ -104,7 +104,7 @@ def _check_whole(name: str, value: object, first: int, last: int) -> int:
     return int(value)
 
 
-_LIGHT_CURVE_COLUMNS = {"time", "exposure", "counts", "error"}
+_LIGHT_CURVE_COLUMNS = {"exposure", "counts", "error"}
 
 
 class Subject(NamedTuple):
@@ -250,7 +250,9 @@ def _from_slow_object(source: object) -> Subject:
 
     if isinstance(source, Design):
         return Subject("design", source, source.instrument.name)
-    if isinstance(source, QTable) and set(source.colnames) >= _LIGHT_CURVE_COLUMNS:
+    if isinstance(source, QTable) and any(
+        set(source.colnames) >= {axis, *_LIGHT_CURVE_COLUMNS} for axis in ("time", "phase")
+    ):
         return Subject("light curve", source)
 
     from specutils import Spectrum

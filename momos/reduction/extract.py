@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import astropy.units as u
-import numpy as np
 
-from momos.events.grid import MAX_SERIES_CELLS
 from momos.parallel.workers import Progress, Workers
 from momos.reduction.recipe import Recipe
 from momos.reduction.request import Request
+from momos.reduction.second_pass import gather
+from momos.reduction.series import SeriesMaker
 from momos.storage.atomic import PathLike
+from momos.timing.ephemeris import Epoch
 from momos.timing.series import Series
 
 if TYPE_CHECKING:
@@ -100,7 +101,7 @@ def extract(
     )
     recipe = recipe or Recipe()
     request.check_output(output, overwrite=overwrite, others=recipe.inputs)
-    spectra = Spectra(recipe.prepare(request)())
+    spectra = Spectra(recipe.prepare(request)(request.extraction()))
     if output is not None:
         spectra.write(output, overwrite=overwrite)
     return spectra
@@ -110,7 +111,12 @@ def extract_series(
     targets: object,
     calibration: CalibrationLike,
     *,
-    time_bin: u.Quantity,
+    time_bin: u.Quantity | None = None,
+    period: u.Quantity | None = None,
+    phase_bins: int | None = None,
+    epoch: Epoch | None = None,
+    period_derivative: u.Quantity | float | None = None,
+    topocentric: bool = False,
     method: str = "likelihood",
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
@@ -122,14 +128,27 @@ def extract_series(
     scheduler: str | Client | None = None,
     progress: Progress | None = None,
 ) -> Series:
-    """Extract a spectrum for each bin of time, in one pass over the photons.
+    """Extract a spectrum for each bin of time or of phase, in one pass over the photons.
 
     Parameters
     ----------
     targets, calibration
         As in `momos.extract`.
-    time_bin : Quantity
+    time_bin : Quantity, optional
         The width of a bin, from 1 ms. A series holds up to 2²⁸ samples in all.
+    period : Quantity, optional
+        Fold on this period instead. Pulses that keep to it are never cut as cosmic rays.
+    phase_bins : int, optional
+        The number of bins in a period; 32 by default.
+    epoch : Time, float, str or Quantity, optional
+        A time of phase 0, at which `period` holds: a `~astropy.time.Time`, an MJD, a JD, ISO text,
+        or a time from the exposure's start. By default it is that start. A date is one at the
+        barycentre if times are, and is then in TDB unless it has a scale of its own.
+    period_derivative : float, optional
+        The change of the period, in seconds a second.
+    topocentric : bool
+        Whether to keep the telescope's times. By default phases and light curves have barycentric
+        times, if the site and the object's coordinates are known.
     method, time_range, reject_bursts, track_gain, check_live_time : optional
         As in `momos.extract`.
     output, overwrite, threads, scheduler, progress : optional
@@ -148,6 +167,8 @@ def extract_series(
     >>> files = "momos-demo/target.h5", "momos-demo/calibration.fits"
     >>> momos.extract_series(*files, time_bin=1 * u.min)
     <Series: 10 bins of 60 s>
+    >>> momos.extract_series(*files, period=33.7 * u.ms, phase_bins=20)
+    <Series: 20 bins of phase, folded on 0.0337 s>
     """
     request = Request.open(
         targets,
@@ -158,15 +179,13 @@ def extract_series(
         track_gain=track_gain,
         check_live_time=check_live_time,
         workers=Workers(threads, scheduler, progress),
-    )
+    ).timed(period, phase_bins, epoch, period_derivative, topocentric)
     request.check_output(output, overwrite=overwrite)
-    edges = request.time_edges(time_bin, MAX_SERIES_CELLS // request.calibration.quality.size)
-    counted: Any = request.sort(edges)
-    error = np.sqrt(counted.series_variance, out=counted.series_variance)
-    whole = request.extraction(counted)
-    series = Series(
-        whole, request.observed(edges), counted.series_live_time, counted.series_counts, error
-    )
+    axis = request.axis(time_bin, request.most_spectra)
+    counted = request.sort(axis)
+    maker = SeriesMaker(request, counted, axis)
+    gather(request, counted, [maker])
+    series, _ = maker.result()
     if output is not None:
         series.write(output, overwrite=overwrite)
     return series

@@ -2,22 +2,30 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import astropy.units as u
 import numpy as np
 
-from momos.calibration.calibration import CalibrationLike
+from momos.calibration.calibration import Calibration, CalibrationLike
 from momos.errors import MomosError
-from momos.events.streaming import iter_photons
+from momos.events.streaming import Photons
 from momos.parallel.workers import Progress, Workers
 from momos.quality import Quality
-from momos.reduction.counts import SortedExposure, order_probabilities
+from momos.reduction import tables
+from momos.reduction.boundaries import Boundaries
+from momos.reduction.counts import SortedExposure
 from momos.reduction.request import Request
+from momos.reduction.second_pass import gather
+from momos.response.sorting import expected_counts
+from momos.storage.atomic import PathLike
+from momos.timing.ephemeris import Epoch, fold_keywords
+from momos.timing.tables import Timed
 
 if TYPE_CHECKING:
     from astropy.table import QTable
+    from distributed import Client
 
 MAX_PHOTONS = 100_000_000
 
@@ -26,11 +34,18 @@ def photon_list(
     targets: object,
     calibration: CalibrationLike,
     *,
+    period: u.Quantity | None = None,
+    epoch: Epoch | None = None,
+    period_derivative: u.Quantity | float | None = None,
+    topocentric: bool = False,
     time_range: u.Quantity | None = None,
     reject_bursts: bool = True,
     track_gain: bool = True,
     check_live_time: bool = True,
+    output: PathLike | None = None,
+    overwrite: bool = False,
     threads: int | None = None,
+    scheduler: str | Client | None = None,
     progress: Progress | None = None,
 ) -> QTable:
     """List an exposure's photons, each with its most likely order.
@@ -39,15 +54,21 @@ def photon_list(
     ----------
     targets, calibration
         As in `momos.extract`.
-    time_range, reject_bursts, track_gain, check_live_time, threads, progress : optional
+    period, epoch, period_derivative, topocentric : optional
+        As in `momos.extract_series`. With a period, each photon has its ``phase`` in the fold.
+    time_range, reject_bursts, track_gain, check_live_time : optional
         As in `momos.extract`. A list holds up to 100 million photons.
+    output : path-like, optional
+        A ``.fits``, ``.ecsv`` or ``.csv`` file to write. FITS follows the OGIP conventions.
+    overwrite, threads, scheduler, progress : optional
+        As in `momos.extract`.
 
     Returns
     -------
     `~astropy.table.QTable`
         In order of ``time``, with ``fiber``, ``pixel``, ``order``, the ``probability`` of that
-        order given the photon's phase and the exposure's spectrum, its vacuum ``wavelength``, and
-        ``quality`` bits. A phase that fits no order has order 0 and is flagged ``MISFIT``.
+        order given the pulse's height and the exposure's spectrum, its vacuum ``wavelength``, and
+        ``quality`` bits. A height that fits no order has order 0 and is flagged ``MISFIT``.
 
     Examples
     --------
@@ -60,8 +81,7 @@ def photon_list(
     >>> print(f"{photons['probability'].mean():.1f}")
     1.0
     """
-    from astropy.table import QTable
-
+    bins = None if period is None else 1
     request = Request.open(
         targets,
         calibration,
@@ -69,45 +89,23 @@ def photon_list(
         reject_bursts=reject_bursts,
         track_gain=track_gain,
         check_live_time=check_live_time,
-        workers=Workers(threads, None, progress),
-    )
-    if request.time_range is None:
-        _check_size(request.exposure.rows)
-    counted = request.sort()
-    _check_size(np.nansum(counted.counts))
-    time, pixel, height_bin = _all_photons(request, counted)
-    columns = _labels(request, counted, pixel, height_bin)
-    meta = {"UNIXSTR": request.exposure.start, **request.table_keywords()}
-    return QTable({"time": time << u.s, **columns}, meta=meta, copy=False)
+        workers=Workers(threads, scheduler, progress),
+    ).timed(period, bins, epoch, period_derivative, topocentric)
+    tables.check_table(request, output, overwrite=overwrite)
+    check_size(request)
+    counted = request.sort(request.fold)
+    maker = ListMaker(request, counted)
+    gather(request, counted, [maker])
+    photons = maker.result()
+    if output is not None:
+        tables.write_timed(photons, output, request, {}, overwrite=overwrite)
+    return photons.table
 
 
-def kept_photons(
-    request: Request, counted: SortedExposure
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield in blocks the time, flat pixel index and height bin of the photons outside bursts.
-
-    A height that is off the calibration's grid has the bin one past the last.
-    """
-    # Half a tick early, so that rounding cannot move a photon across a limit.
-    limits = np.sort(np.ravel(counted.bursts)) - 5e-7
-    done, step = 0, "Going through the photons"
-    for time, pixel, height_bin in iter_photons(
-        counted.exposure,
-        request.calibration.resids,
-        request.calibration.msf.grid,
-        time_range=request.time_range,
-        correction=counted.correction,
-    ):
-        done += len(time)
-        request.workers.report(step, done, request.exposure.rows)
-        if len(limits):
-            kept = np.searchsorted(limits, time) % 2 == 0
-            time, pixel, height_bin = time[kept], pixel[kept], height_bin[kept]
-        yield time, pixel, height_bin
-    request.workers.report(step, request.exposure.rows, request.exposure.rows)
-
-
-def _check_size(photons: float) -> None:
+def check_size(request: Request, counted: SortedExposure | None = None) -> None:
+    """Refuse too long a list, as soon as its length is known."""
+    rows = request.exposure.rows if request.time_range is None else 0
+    photons = rows if counted is None else counted.found.total.sum()
     if photons > MAX_PHOTONS:
         raise MomosError(
             f"A list of {photons:,.0f} photons is past the limit of {MAX_PHOTONS:,}. "
@@ -115,18 +113,91 @@ def _check_size(photons: float) -> None:
         )
 
 
-def _all_photons(request: Request, counted: SortedExposure) -> list[np.ndarray]:
-    nothing = np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32)
-    blocks = [nothing, *kept_photons(request, counted)]
-    columns = [np.concatenate(column) for column in zip(*blocks, strict=True)]
-    by_time = np.argsort(columns[0], kind="stable")
-    return [column[by_time] for column in columns]
+class ListMaker:
+    """The `Gatherer` of a photon list."""
+
+    def __init__(self, request: Request, counted: SortedExposure) -> None:
+        check_size(request, counted)
+        self._request, self._counted = request, counted
+        self._blocks = [Photons(np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32))]
+
+    def summariser(self) -> Callable[[Photons], Photons]:
+        """Return what passes the photons on as they are."""
+        return Photons._make
+
+    def add(self, part: Photons) -> None:
+        """Keep a block of photons."""
+        self._blocks.append(part)
+
+    def result(self) -> Timed:
+        """Return the list, with the array's good times."""
+        from astropy.table import QTable
+
+        request, frame = self._request, self._request.frame
+        time, pixel, height_bin = (np.concatenate(each) for each in zip(*self._blocks, strict=True))
+        self._blocks.clear()
+        by_time = np.argsort(time, kind="stable")
+        time, pixel, height_bin = time[by_time], pixel[by_time], height_bin[by_time]
+        columns = _labels(request.calibration, self._counted, pixel, height_bin)
+        if request.fold:
+            columns["phase"] = request.fold.cycles_at(time) % 1
+        span = np.clip(request.time_range or (0, np.inf), 0, request.exposure.span)
+        meta = frame.keywords() | fold_keywords(request.provenance.options)
+        meta["TSTART"], meta["TSTOP"] = frame.from_telescope(span).tolist()
+        table = QTable(
+            {"time": frame.from_telescope(time) << u.s, **columns}, meta=meta, copy=False
+        )
+        return Timed(table, frame.from_telescope(self._counted.good_times.intervals))
+
+
+def order_probabilities(counted: SortedExposure, calibration: Calibration) -> np.ndarray:
+    """Return the chance that a trigger is a photon of each order, (fiber, pixel, bin, order).
+
+    The counts in its own pixel are the prior. What the chances leave of 1 is that of a false count
+    or of an order that is not listed. A bin that no order reaches has zero for all.
+    """
+    msf, listed = calibration.msf.every_order(), calibration.msf.listed
+    prior, false = _prior(counted), _false_counts(counted)
+    chance = np.zeros((*msf.flat.shape, counted.counts.shape[1]), dtype=np.float32)
+    used = Boundaries.of(calibration.msf, has_background=counted.background is not None).msf
+    for part in msf.parts():
+        expected = msf.profiles(*part).transpose(0, 2, 1) * prior[part][:, np.newaxis]
+        expected[used.classes(*part) < 0] = 0
+        total = expected.sum(axis=-1) + false[part]
+        chance[part] = expected[..., listed] / np.maximum(total, 1e-300)[..., np.newaxis]
+    return chance
+
+
+def _prior(counted: SortedExposure) -> np.ndarray:
+    """Return the photons to be expected of every order that is modelled, (fiber, pixel, order)."""
+    counts, usable = counted.counts.transpose(0, 2, 1), counted.quality.transpose(0, 2, 1) == 0
+    boundaries, unlisted = counted.boundaries, ((0, 0), (0, 0), counted.msf.unlisted)
+    if any(counted.msf.unlisted):
+        scale = counted.clock.correction(counted.found.total) * counted.coverage.scale
+        between = boundaries.sums(counted.found.counts) * scale[..., np.newaxis]
+        between = between * counted.exptime / counted.live_time
+        between -= counted.false_rates[0] * counted.exptime
+        every = np.einsum("fpc,fpco->fpo", between, boundaries.unmixing())
+        every[..., boundaries.listed] = counts
+        counts, usable = every, np.pad(usable, unlisted, mode="edge")
+    return expected_counts(counts, usable)
+
+
+def _false_counts(counted: SortedExposure) -> np.ndarray:
+    """Return the exposure's false counts by (fiber, pixel, bin), on the calibration's scale."""
+    if counted.background is None:
+        return np.zeros((*counted.found.total.shape, 1))
+    counts = counted.background.rate * counted.exptime
+    if counted.drift is None:
+        return counts
+    gain, bins = counted.drift.track.own[..., np.newaxis], counts.shape[-1]
+    place = ((np.arange(bins) + 0.5) * gain).astype(np.intp).clip(0, bins - 1)
+    return np.take_along_axis(counts, place, axis=-1) * gain
 
 
 def _labels(
-    request: Request, counted: SortedExposure, pixel: np.ndarray, height_bin: np.ndarray
+    calibration: Calibration, counted: SortedExposure, pixel: np.ndarray, height_bin: np.ndarray
 ) -> dict[str, np.ndarray]:
-    calibration = request.calibration
     chances = np.nan_to_num(order_probabilities(counted, calibration))
     off_grid = [(0, 0), (0, 0), (0, 1)]
     fiber, pixel = np.divmod(pixel, chances.shape[1])

@@ -1,27 +1,24 @@
 """The files that may be made from one exposure, all checked before any is written."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import astropy.units as u
 
-from momos.events.grid import MAX_SERIES_CELLS
+from momos.events.axes import Axis
 from momos.reduction import tables
-from momos.reduction.extract import extract_series
-from momos.reduction.light_curves import light_curve
-from momos.reduction.photon_lists import photon_list
+from momos.reduction.light_curves import CurveMaker, check_band, curve_options
+from momos.reduction.photon_lists import ListMaker, check_size
 from momos.reduction.recipe import Recipe
 from momos.reduction.request import Request
+from momos.reduction.second_pass import gather
+from momos.reduction.series import SeriesMaker
 from momos.spectra import files
 from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.merging import Rebinning
-from momos.storage.formats import Provenance
-from momos.timing.series import band_samples
-
-if TYPE_CHECKING:
-    from astropy.table import Table
+from momos.timing.tables import Timed
 
 
 @dataclass(frozen=True)
@@ -44,29 +41,69 @@ class Products:
         curve: Path | None,
         photons: Path | None,
     ) -> tuple[list[str], Extraction | None]:
-        """Make the files that are named. Return what to say of them, and the spectra if made."""
-        reduce = self.recipe.prepare(self.request)
-        self._check(series, curve, photons)
-        # The list comes first, since only it knows its own limit.
-        written = [self._photon_list(photons)] if photons else []
-        written += [self._series(series)] if series else []
-        written += [self._light_curve(curve)] if curve else []
+        """Make the files that are named. Return what to say of them, and the spectra if made.
+
+        The photons are read once for the spectra and the series, and once more for all the rest.
+        """
+        request, fold = self.request, self.request.fold
+        reduce = self.recipe.prepare(request)
+        cube_axis, curve_axis = self._check(series, curve, photons)
+        counted = request.sort(cube_axis)
+        cube = SeriesMaker(request, counted, cube_axis) if cube_axis else None
+        band = (
+            CurveMaker(request, counted, curve_axis, self.band, self.fiber) if curve_axis else None
+        )
+        listing = ListMaker(request, counted) if photons else None
+        gather(request, counted, [cube, band, listing])
+
+        written, light = [], band.result() if band else None
+        if cube:
+            made, counted = cube.result()
+            if curve and fold:
+                light = Timed(made.light_curve(self.band, fiber=self.fiber))
+            if series:
+                made.write(series, overwrite=self.overwrite)
+                written.append(f"Wrote {series}: spectra in {self._bins(len(made))}.")
+        if curve and light:
+            options = curve_options(self.time_bin, self.band, self.fiber)
+            tables.write_timed(light, curve, request, options, overwrite=self.overwrite)
+            written.append(f"Wrote {curve}: a light curve of {self._bins(len(light.table))}.")
+        if photons and listing:
+            listed = listing.result()
+            tables.write_timed(listed, photons, request, {}, overwrite=self.overwrite)
+            written.append(f"Wrote {photons}: {len(listed.table):,} photons.")
+        written += [self._frame()] if fold or curve or photons else []
         if not (spectrum or merged):
             return written, None
-        extraction = reduce()
+        extraction = reduce(request.extraction(counted))
         return [*written, self._spectra(extraction, spectrum, merged)], extraction
 
-    def _check(self, series: Path | None, curve: Path | None, photons: Path | None) -> None:
-        calibration = self.request.calibration
-        check_fiber(self.fiber, calibration.instrument.shape[0])
+    def _check(
+        self, series: Path | None, curve: Path | None, photons: Path | None
+    ) -> tuple[Axis | None, Axis | None]:
+        """Return the bins to hold a spectrum for, and those to hold only a band's counts for."""
+        request = self.request
+        check_fiber(self.fiber, request.calibration.instrument.shape[0])
         for table in filter(None, [curve, photons]):
             tables.table_format(table)
-        if series:
-            self.request.time_edges(self.time_bin, MAX_SERIES_CELLS // calibration.quality.size)
+        if photons:
+            check_size(request)
         if curve:
-            self.request.time_edges(self.time_bin)
-            wavelength = calibration.wavelength.to_value("nm")
-            band_samples(wavelength, calibration.quality, self.band, self.fiber)
+            check_band(request, self.band, self.fiber)
+        if request.fold:
+            return request.axis(self.time_bin), None
+        cube_axis = request.axis(self.time_bin, request.most_spectra) if series else None
+        return cube_axis, request.axis(self.time_bin) if curve else None
+
+    def _bins(self, count: int) -> str:
+        return f"{count:,} {'phase' if self.request.fold else 'time'} bins"
+
+    def _frame(self) -> str:
+        frame = self.request.frame
+        if frame.is_barycentric:
+            return "Times are barycentric, in TDB."
+        why = "" if frame.topocentric else f" Barycentric ones need {frame.seen.lacks()}."
+        return f"Times are the telescope's, in UTC.{why}"
 
     def _spectra(self, extraction: Extraction, spectrum: Path | None, merged: Path | None) -> str:
         how: dict[str, Any] = {"binning": self.binning, "overwrite": self.overwrite}
@@ -76,45 +113,3 @@ class Products:
             files.write_plain(extraction, merged, fiber=self.fiber, **how)
         names = " and ".join(str(path) for path in (spectrum, merged) if path)
         return f"Wrote {names}:"
-
-    def _series(self, path: Path) -> str:
-        series = self._call(
-            extract_series,
-            time_bin=self.time_bin,
-            method=self.request.method,
-            scheduler=self.request.workers.scheduler,
-            output=path,
-            overwrite=self.overwrite,
-        )
-        return f"Wrote {path}: spectra in {len(series):,} time bins."
-
-    def _light_curve(self, path: Path) -> str:
-        table = self._call(light_curve, time_bin=self.time_bin, band=self.band, fiber=self.fiber)
-        band = self.band and [str(end) for end in self.band]
-        self._write_table(table, path, time_bin=str(self.time_bin), band=band, fiber=self.fiber)
-        return f"Wrote {path}: a light curve of {len(table):,} time bins."
-
-    def _photon_list(self, path: Path) -> str:
-        table = self._call(photon_list)
-        self._write_table(table, path)
-        return f"Wrote {path}: {len(table):,} photons."
-
-    def _call(self, function: Callable[..., Any], **options: object) -> Any:
-        request = self.request
-        return function(
-            request.exposure,
-            request.provenance.inputs["calibration"][0],
-            time_range=None if request.time_range is None else request.time_range * u.s,
-            reject_bursts=request.reject_bursts,
-            track_gain=request.track_gain,
-            check_live_time=request.check_live_time,
-            threads=request.workers.threads,
-            progress=request.workers.progress,
-            **options,
-        )
-
-    def _write_table(self, table: "Table", path: Path, **options: object) -> None:
-        asked = self.request.provenance
-        provenance = Provenance(asked.inputs, {**asked.options, **options})
-        instrument = self.request.calibration.instrument
-        tables.write_table(table, path, instrument, provenance, overwrite=self.overwrite)

@@ -81,8 +81,8 @@ class Recipe:
         """
         return [*self._standard_files, self.reference, self.extinction]
 
-    def prepare(self, request: Request) -> Callable[[], Extraction]:
-        """Refuse what cannot work for an exposure, and return the function that reduces it.
+    def prepare(self, request: Request) -> Callable[[Extraction], Extraction]:
+        """Refuse what cannot work for an exposure, and return what takes its spectra on.
 
         :meta private:
         """
@@ -96,11 +96,11 @@ class Recipe:
             seen.airmass()
             ready = replace(self, extinction=self._curve)
         if self.reference is None:
-            return lambda: ready.apply(request.extraction())
+            return ready.apply
         standard_fiber(instrument, self.standard_fiber)
         load_reference(self.reference)
         standard = self._open_standard(request)
-        return lambda: ready._apply_with(request.extraction(), standard)
+        return lambda extraction: ready._apply_with(extraction, standard)
 
     def apply(self, extraction: Extraction) -> Extraction:
         """Return an extraction after the steps.

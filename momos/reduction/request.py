@@ -5,6 +5,7 @@ Nothing here imports specutils, SciPy or astropy.table, so the command line star
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import chain
 
 import astropy.units as u
@@ -12,9 +13,11 @@ import numpy as np
 
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
 from momos.errors import MomosError
+from momos.events.axes import Axis, EvenBins, Fold
 from momos.events.exposure import Exposure, open_exposure
+from momos.events.grid import MAX_SERIES_CELLS
 from momos.events.observation import ObservationInfo, observation_of
-from momos.events.streaming import iter_photons
+from momos.events.time_frames import TimeFrame
 from momos.events.timing import select_windows
 from momos.instrument import geometry
 from momos.parallel.workers import Workers
@@ -24,6 +27,7 @@ from momos.spectra.extraction import Extraction
 from momos.spectra.smoothing import Estimate, model_flat
 from momos.storage.atomic import PathLike, check_output
 from momos.storage.formats import Provenance, input_files
+from momos.timing.ephemeris import Ephemeris, Epoch
 from momos.units import interval, positive_value
 
 MIN_TIME_BIN = 1e-3
@@ -44,6 +48,8 @@ class Request:
     observation: ObservationInfo
     track_gain: bool = True
     check_live_time: bool = True
+    topocentric: bool = False
+    fold: Fold | None = None
 
     @classmethod
     def open(
@@ -72,9 +78,8 @@ class Request:
         )
         seen = observation_of(exposure, calibration.instrument)
         workers = workers or Workers()
-        return cls(
-            exposure, calibration, provenance, method, seconds, bursts, workers, seen, **checks
-        )
+        given = exposure, calibration, provenance, method, seconds, bursts, workers, seen
+        return cls(*given, bool(track_gain), bool(check_live_time))
 
     def for_tables(self, targets: object) -> "Request":
         """Return the same request for all of another exposure, such as a standard's."""
@@ -84,6 +89,7 @@ class Request:
             exposure=exposure,
             provenance=Provenance({"target": [str(path) for path in exposure.paths]}),
             time_range=None,
+            fold=None,
             observation=observation_of(exposure, self.calibration.instrument),
         )
 
@@ -96,29 +102,48 @@ class Request:
         first, last = np.clip(self.time_range, 0, self.exposure.span).tolist()
         return replace(seen, start=seen.start + first, end=seen.start + last)
 
-    def table_keywords(self) -> dict[str, str | float]:
-        """Return the metadata of a table whose times count from the exposure's start."""
-        return self.used.table_keywords(self.exposure.start)
+    @cached_property
+    def frame(self) -> TimeFrame:
+        """The frame of the times in light curves, photon lists and folds."""
+        return TimeFrame(self.used, self.exposure.start, self.exposure.span, self.topocentric)
+
+    def timed(
+        self,
+        period: u.Quantity | None = None,
+        phase_bins: int | None = None,
+        epoch: Epoch | None = None,
+        period_derivative: u.Quantity | float | None = None,
+        topocentric: bool = False,
+    ) -> "Request":
+        """Return the request with the timing options of `momos.extract_series`."""
+        request = replace(self, topocentric=bool(topocentric))
+        ephemeris = Ephemeris.checked(request.frame, period, phase_bins, epoch, period_derivative)
+        options = {**self.provenance.options, **({"topocentric": True} if topocentric else {})}
+        if ephemeris is None:
+            return replace(request, provenance=replace(self.provenance, options=options))
+        if ephemeris.bins > self.most_spectra:
+            raise MomosError(
+                f"{ephemeris.bins:,} phase bins are past the limit of {self.most_spectra:,}. "
+                "Use fewer `phase_bins`."
+            )
+        provenance = replace(self.provenance, options=options | ephemeris.options())
+        return replace(request, provenance=provenance, fold=ephemeris.fold(request.frame))
+
+    @property
+    def most_spectra(self) -> int:
+        """The most bins that a series may have."""
+        return MAX_SERIES_CELLS // self.calibration.quality.size
 
     def mean_times(self, counted: SortedExposure) -> np.ndarray:
         """Return the mean Unix time of the photons in each fiber's usable pixels, then in all.
 
-        This reads the photons again. It is NaN where there are none, or their times are unknown.
+        The sample of them gives it. It is NaN where there are none, or their times are unknown.
         """
-        usable = (counted.quality == 0).any(axis=1)
+        usable, sample = (counted.quality == 0).any(axis=1), counted.found.sample
         sums = np.zeros((2, usable.size))
-        if self.observation.start is not None and not any(t.wraps for t in self.exposure.tables):
-            limits, calibration = np.sort(np.ravel(counted.bursts)), self.calibration
-            for time, pixel, _ in iter_photons(
-                counted.exposure,
-                calibration.resids,
-                calibration.msf.grid,
-                time_range=self.time_range,
-            ):
-                if len(limits):
-                    kept = np.searchsorted(limits, time, side="right") % 2 == 0
-                    time, pixel = time[kept], pixel[kept]
-                sums += np.bincount(pixel, time, usable.size), np.bincount(pixel, None, usable.size)
+        is_dated = self.observation.start is not None
+        if sample and is_dated and not any(table.wraps for table in self.exposure.tables):
+            sums += [np.bincount(sample.pixel, each, usable.size) for each in (sample.time, None)]
         by_fiber = np.sum(sums.reshape(2, *usable.shape) * usable, axis=-1)
         seconds, photons = np.column_stack([by_fiber, by_fiber.sum(axis=1)])
         return self.exposure.start + seconds / np.where(photons > 0, photons, np.nan)
@@ -131,8 +156,12 @@ class Request:
             inputs = chain(others, *self.provenance.inputs.values())
             check_output(path, overwrite=overwrite, inputs=inputs)
 
-    def time_edges(self, time_bin: u.Quantity, most: int = MAX_TIME_BINS) -> np.ndarray:
-        """Return even edges in seconds over the time range; the last bin may run past its end."""
+    def axis(self, time_bin: u.Quantity | None, most: int = MAX_TIME_BINS) -> Axis:
+        """Return the fold, or else even bins over the time range; the last may be short."""
+        if (time_bin is None) == (self.fold is None):
+            raise MomosError("Give either a `time_bin`, or a `period` to fold on.")
+        if self.fold:
+            return self.fold
         width = positive_value(time_bin, "s", "time_bin")
         if width < MIN_TIME_BIN * (1 - 1e-9):
             raise MomosError(f"time_bin must be at least {MIN_TIME_BIN:g} s, not {width:g} s.")
@@ -142,16 +171,12 @@ class Request:
         if bins > most:
             raise MomosError(
                 f"{bins:,} time bins are past the limit of {most:,}. "
-                "Use wider bins or a shorter time range."
+                "Use wider bins or a shorter time range, or fold on a `period`."
             )
-        return start + width * np.arange(bins + 1)
+        return EvenBins(np.minimum(start + width * np.arange(bins + 1), end))
 
-    def observed(self, time_edges: np.ndarray) -> np.ndarray:
-        """Return the edges with the last bin cut short at the end of the time range."""
-        return np.minimum(time_edges, min((self.time_range or (0, np.inf))[1], self.exposure.span))
-
-    def sort(self, time_edges: np.ndarray | None = None) -> SortedExposure:
-        """Read the photons, and sort them into orders."""
+    def sort(self, axis: Axis | None = None) -> SortedExposure:
+        """Read the photons, and sort them into orders; along an `axis`, for a series."""
         return sort_exposure(
             self.exposure,
             self.calibration,
@@ -160,7 +185,7 @@ class Request:
             reject_bursts=self.reject_bursts,
             track_gain=self.track_gain,
             check_live_time=self.check_live_time,
-            time_edges=time_edges,
+            axis=axis,
             workers=self.workers,
         )
 

@@ -4,11 +4,15 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from momos.errors import MomosError
 from momos.instrument import Instrument
-from momos.storage.atomic import atomic_output
-from momos.storage.fits import header_text, write_fits_table
+from momos.reduction.request import Request
+from momos.storage.atomic import PathLike, atomic_output
+from momos.storage.fits import header_text, write_fits, write_fits_table
 from momos.storage.formats import Provenance
+from momos.timing.tables import Timed, ogip_hdus
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -26,9 +30,18 @@ def table_format(path: Path) -> str:
 
 
 def write_table(
-    table: "Table", path: Path, instrument: Instrument, provenance: Provenance, *, overwrite: bool
+    table: "Table",
+    path: Path,
+    instrument: Instrument,
+    provenance: Provenance,
+    *,
+    overwrite: bool,
+    good: np.ndarray | None = None,
 ) -> None:
-    """Write a table atomically, with its origin among its metadata. CSV holds the numbers only."""
+    """Write a table atomically, with its origin among its metadata. CSV holds the numbers only.
+
+    With `good` times, FITS follows the OGIP conventions.
+    """
     from astropy.table import Table
 
     origin = {
@@ -38,8 +51,28 @@ def write_table(
         "OPTIONS": json.dumps(provenance.options),
     }
     plain = Table(table, meta={**table.meta, **origin}, copy=False)
-    if table_format(path) == "fits":
+    if table_format(path) != "fits":
+        with atomic_output(path, overwrite=overwrite) as temporary:
+            plain.write(temporary, format=table_format(path))
+    elif good is None:
         write_fits_table(path, plain, overwrite=overwrite)
-        return
-    with atomic_output(path, overwrite=overwrite) as temporary:
-        plain.write(temporary, format=table_format(path))
+    else:
+        write_fits(path, ogip_hdus(plain, good), overwrite=overwrite)
+
+
+def check_table(request: Request, path: PathLike | None, *, overwrite: bool) -> None:
+    """Refuse a table's file, if one is wanted, before the long work."""
+    if path is not None:
+        table_format(Path(path))
+        request.check_output(path, overwrite=overwrite)
+
+
+def write_timed(
+    timed: Timed, path: PathLike, request: Request, options: dict[str, object], *, overwrite: bool
+) -> None:
+    """Write a light curve or a photon list, recording these options beside the request's."""
+    asked, instrument = request.provenance, request.calibration.instrument
+    provenance = Provenance(asked.inputs, {**asked.options, **options})
+    write_table(
+        timed.table, Path(path), instrument, provenance, overwrite=overwrite, good=timed.good
+    )

@@ -22,7 +22,7 @@ FORMAT_VERSIONS = {
     "photons": 1,
     "calibration": 2,
     "spectrum": 2,
-    "series": 1,
+    "series": 2,
 }
 
 _EXPOSURE = (

@@ -24,6 +24,7 @@ OPTIONS = {
     "--atlas --solver --degree --residual-limit --wave-unit --medium --threads --scheduler",
     "extract": f"{WRITING} --calibration --method --merged --series --light-curve --photon-list "
     "--fiber --time-range --time-bin --band --no-reject-bursts --divide-flat --sky-fiber "
+    "--period --phase-bins --epoch --period-derivative --topocentric "
     "--sky-lines --no-track-gain --no-check-live-time "
     "--sky-scale --standard --standard-fiber --reference --no-telluric --resolving-power --snr "
     "--extinction --barycentric --air --wave-unit --flux-unit --flux-column --medium "
