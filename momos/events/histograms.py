@@ -16,6 +16,7 @@ from momos.events.grid import MAX_HISTOGRAM_CELLS, HeightGrid, TimeBins
 from momos.events.heights import UNCORRECTED, HeightCorrection
 from momos.events.lost_time import Coverage, LostTime
 from momos.events.passes import TableCounter, TableScan
+from momos.events.periodic_light import without_periodic
 from momos.events.rows import UINT32_MAX
 from momos.events.table import LATE_TICKS, TICKS_PER_SECOND, PhotonTable
 from momos.events.tally import (
@@ -135,6 +136,8 @@ def histogram(
     counter.take_out_bursts(surveys)
     bursts, sigma = [survey.bursts for survey in surveys], line_sigma if check_live_time else None
     lost = find_lost_time(counter.tally.activity, windows, bursts, resids, sigma)
+    if time_bins is not None and time_bins.fold:
+        lost = without_periodic(lost, time_bins.fold, resids.shape)
     _check_rows(exposure, surveys, lost)
     lost.warn(exposure.name, resids.shape)
     counter.take_out_faults(surveys, lost.table_faults)

@@ -182,8 +182,8 @@ class CurveMaker:
         false, false_variance = (each[fiber] for each in counted.false_rates)
         by_class = counted.boundaries.sums(counted.found.counts)[fiber]
         # The pixels that were live in a bin stand for the whole band.
+        live = axis.band_shares(counted.good_times, live_time, fiber, in_band)
         recorded = np.sum(by_class * self._weights, axis=1) * counted.coverage.scale[fiber]
-        live = axis.band_shares(counted.good_times, live_time, fiber, recorded)
         brightness = self._brightness(triggers, live_time)
         live_time = live_time * (live > 0)
 
@@ -195,7 +195,10 @@ class CurveMaker:
         factor = scale * self._loss_factor(brightness, recorded)
         factor = np.divide(factor, live, out=np.zeros(len(live)), where=live > 0)
         exposure = scale * live_time
-        counts = counts * factor - np.sum(false * self._weights) * exposure
+        # Where only some of the band was live, only that part's false counts came in.
+        false = np.sum(false * self._weights, axis=1)
+        false_live = axis.band_shares(counted.good_times, live_time, fiber, false)
+        counts = counts * factor - false.sum() * exposure * false_live / np.where(live > 0, live, 1)
         variance = noise * factor**2 + np.sum(false_variance * self._weights**2) * exposure**2
         # As in a series, what sorting by likelihood adds is shared out, so bins sum to the whole.
         share = variance * live + 1e-12 * live_time

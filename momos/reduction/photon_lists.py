@@ -18,7 +18,7 @@ from momos.reduction.boundaries import Boundaries
 from momos.reduction.counts import SortedExposure
 from momos.reduction.request import Request
 from momos.reduction.second_pass import gather
-from momos.response.sorting import expected_counts
+from momos.response.expectation import expected_counts
 from momos.storage.atomic import PathLike
 from momos.timing.ephemeris import Epoch, fold_keywords
 from momos.timing.tables import Timed

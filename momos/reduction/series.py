@@ -202,7 +202,7 @@ class _BinSorter:
             np.copyto(variance, share * unseen, "same_kind", out)
         # What sorting the whole by likelihood changes is noise of zero mean, so it is shared out
         # as the noise is. The bins stay unbiased, and add up to the whole.
-        weight = variance + np.float32(1e-12) * share
+        weight = np.where(out, 0, variance) + np.float32(1e-12) * share
         counts += weight * ((total - counts.sum(axis=0, dtype=float)) / weight.sum(0, dtype=float))
         return _Bins(counts, variance, total, boost, saturated)
 

@@ -49,7 +49,7 @@ def _trust(counts: np.ndarray, share: np.ndarray, joined: np.ndarray) -> np.ndar
         for terms in ((counts - mean) ** 2 - binomial, binomial * (mean - share))
     )
     pairs = np.maximum(pairs, _TINY)
-    variation = np.maximum(excess - _SIGNIFICANCE * (np.sqrt(2 * pairs) + 1), 0) / pairs
+    variation = excess * (excess > _SIGNIFICANCE * (np.sqrt(2 * pairs) + 1)) / pairs
     return (variation / (variation + _VARIATION**2)).astype(mean.dtype)
 
 

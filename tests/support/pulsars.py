@@ -7,8 +7,8 @@ import numpy as np
 from lab import _live
 
 UNIX_START = 1_700_000_000
-#: Palomar, and the Crab pulsar, which stands high there at that time.
-SITE = {"latitude": 33.356, "longitude": -116.865, "height": 1712}
+#: A site over which the Crab pulsar stands high at that time.
+SITE = {"latitude": 32.78, "longitude": 78.96, "height": 4500}
 CRAB = {"OBJECT": "Crab", "RA": 83.63322, "DEC": 22.01446}
 
 

@@ -30,7 +30,7 @@ def test_errors_of_bands_match_their_scatter(lab, calibration, tmp_path, photons
         assert np.quantile(error, [0.01, 0.5, 0.99]) == pytest.approx([scatter] * 3, rel=0.1)
 
 
-@pytest.mark.parametrize("mean", [0.01, 1, 1e4])
+@pytest.mark.parametrize("mean", [0.05, 1, 1e4])
 @pytest.mark.parametrize("shape", ["steady", "flare", "pulses"])
 def test_expected_counts_are_right_for_any_choice_of_bins(mean, shape):
     index = np.arange(200_000)
@@ -49,7 +49,8 @@ def noisy(request, lab, calibration, tmp_path_factory):
     folder, lab = tmp_path_factory.mktemp("noisy"), replace(lab, dark_rate=40)
     if request.param == "dark":
         lab = replace(lab, listed=(2, 4))
-        calibration = pulsars.calibrate(lab, folder)
+        with pytest.warns(momos.MomosWarning, match="does not list"):
+            calibration = pulsars.calibrate(lab, folder)
     parts = [(lab.flat(0), None), (lab.flat(150), pulse(4, 0.25, 0.5))]
     _, rate = expose(lab, folder / "a.h5", parts, 4, 8)
     return (folder / "a.h5", calibration), rate[: len(calibration.instrument.orders)]

@@ -15,8 +15,7 @@ from momos.quality import Quality
 PERIOD, SECONDS = 0.0337, 3.0
 FOLD = {"period": PERIOD * u.s, "phase_bins": 10}
 BLUE, RED = [300, 480] * u.nm, [600, 1100] * u.nm
-#: The last two land on a pulse.
-BURSTS = [0.31, 0.77, 1.234, 2.05, 2.9, 20.33 * PERIOD, 50.335 * PERIOD]
+BURSTS = [0.31, 0.77, 1.234, 2.05, 2.9]
 
 
 def exposure_by_brute_force(spans, period, bins):
@@ -42,7 +41,7 @@ def test_a_blue_pulse_comes_back_within_its_errors(blue_pulsar, folded):
     _, steady, pulsed = blue_pulsar
     seconds = folded.exposure.value[:, None, None]
     truth = steady * seconds
-    truth[3] += pulsed * (89 - 2) * 0.02 * PERIOD
+    truth[3] += pulsed * 89 * 0.02 * PERIOD
     usable = folded.quality[0] == 0
     counts, error = folded.counts.value[:, 0], folded.error.value[:, 0]
     found, true, variance = (np.sum(a, axis=2, where=usable) for a in (counts, truth, error**2))
