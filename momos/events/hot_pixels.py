@@ -46,6 +46,9 @@ def find_flickers(
     high, surprise = _two_levels(own, light[:, np.newaxis] * awake, steady[:, np.newaxis] * awake)
     for index in np.flatnonzero(surprise > SWITCH_SURPRISE):
         pixel, on = int(suspects[index]), high[:, index]
+        # A pixel with few dark counts shows more of a flare than the fiber does, and just then.
+        if _rises_with(on, light / np.maximum(steady, 1e-12), steady > 0):
+            continue
         states = np.array([on, ~on]) * (awake[:, index] > 0)
         around = slice(max(pixel - 3, 0), pixel + 4)
         seen, place = states @ counts[:, around], pixel - around.start
@@ -61,6 +64,12 @@ def find_flickers(
             causes = [_cause(seen, each, place, line_sigma) for each in exposures]
             if cause := causes[0] or causes[1]:
                 yield pixel, on if cause is Cause.HOT else ~on, cause
+
+
+def _rises_with(on: np.ndarray, brightness: np.ndarray, known: np.ndarray) -> bool:
+    """Tell whether a pixel's high state is just the time in which the fiber is bright."""
+    on, brightness = on[known], brightness[known]
+    return bool(np.mean(on * (brightness - brightness.mean())) > 0.9 * on.std() * brightness.std())
 
 
 def _switch_apart(one: np.ndarray, other: np.ndarray) -> bool:

@@ -191,6 +191,8 @@ class _Court:
     ) -> Silence:
         width, own = pixels.stop - pixels.start, outside[pixels]
         sides = _sides(inside, pixels)
+        if self._dims_beside(times, pixels, inside):
+            return Verdict.LIGHT
         if _cliff(sides, self._sigma) > SURPRISE / 2:
             return Silence.FAULT
         if width >= WIDE and width * _floor(sides, width) > SURPRISE:
@@ -237,6 +239,18 @@ class _Court:
             return Silence.LIGHT
         lines = len(runs(own > LEAST_WITNESS))
         return Silence.FAULT if len(own) >= len(inside) / 8 and lines >= 3 else Silence.DOUBT
+
+    def _dims_beside(self, times: slice, pixels: slice, inside: np.ndarray) -> bool:
+        """Tell whether a narrow block's bright neighbour dims with it, as when a line moves off."""
+        if pixels.stop - pixels.start >= WIDE:
+            return False
+        for own, next_to in (pixels.start, pixels.start - 1), (pixels.stop - 1, pixels.stop):
+            if 0 <= next_to < len(inside) and self._totals[next_to] > self._totals[own] / 4:
+                share = self._light[times] @ self._live[times, next_to] / self._exposed[next_to]
+                expected = self._totals[next_to] * share
+                if expected > LEAST_WITNESS and 0 < inside[next_to] < 0.3 * expected:
+                    return True
+        return False
 
     def _fades(self, times: slice, pixels: slice) -> bool:
         """Tell whether a block was dim just before or after its silence."""

@@ -55,7 +55,7 @@ def reduce(function, *arguments, **options):
 def test_a_fold_is_barycentric_and_keeps_to_a_distant_epoch(crab):
     options = {"period": PERIOD * u.s, "phase_bins": 50}
     curve = reduce(momos.light_curve, *crab, **options)
-    assert curve["rate"][10] / np.median(curve["rate"]) == pytest.approx(11, rel=0.1)
+    assert curve["rate"].value[10] / np.median(curve["rate"].value) == pytest.approx(11, rel=0.1)
     smeared = reduce(momos.light_curve, *crab, **options, topocentric=True)
     assert smeared["rate"].max() < 0.6 * curve["rate"][10]
     epoch = at_barycentre(0) - (10**9 + 0.5) * PERIOD * u.s
