@@ -4,6 +4,7 @@ The index of standard air is that of Peck & Reeder (1972), which NIST uses for i
 Below 200 nm, where air is opaque, wavelengths are by convention always in vacuum.
 """
 
+from functools import cache, lru_cache
 from typing import Any
 
 import astropy.units as u
@@ -49,25 +50,34 @@ def _refractive_index(vacuum_nm: np.ndarray) -> np.ndarray:
     return 1 + 1e-8 * (8060.51 + 2480990 / (132.274 - squared) + 17455.7 / (39.32957 - squared))
 
 
-def as_quantity(value: Any, unit: Any, name: str) -> u.Quantity:
+def as_quantity(value: object, unit: u.UnitBase | str, name: str) -> u.Quantity:
     """Return a finite quantity of the kind of `unit`, from a Quantity or text such as "20 s"."""
-    example = f'such as "1 {u.Unit(unit)}"'
+    kind, example = _kind(unit)
     try:
-        quantity = u.Quantity(value)
+        quantity = _parsed(value).copy() if isinstance(value, str) else u.Quantity(value)
     except (TypeError, ValueError) as error:
         raise MomosError(
             f"{name} must be a number and a unit, {example}, not {value!r}."
         ) from error
     if quantity.unit == u.dimensionless_unscaled:
         raise MomosError(f"{name} = {value} has no unit. Give one, {example}.")
-    if not quantity.unit.is_equivalent(unit):
+    if not quantity.unit.is_equivalent(kind):
         raise MomosError(f"{name} = {value} has the wrong kind of unit. Give one {example}.")
-    if not np.all(np.isfinite(quantity)):
+    if not np.all(np.isfinite(quantity.value)):
         raise MomosError(f"{name} must be finite, not {value}.")
     return quantity
 
 
-def positive_value(value: Any, unit: Any, name: str) -> float:
+# Every instrument that is read parses the same few dozen texts, and astropy's parser is slow.
+_parsed = lru_cache(maxsize=512)(lambda text: u.Quantity(text))
+
+
+@cache
+def _kind(unit: u.UnitBase | str) -> tuple[u.UnitBase, str]:
+    return u.Unit(unit), f'such as "1 {u.Unit(unit)}"'
+
+
+def positive_value(value: object, unit: u.UnitBase | str, name: str) -> float:
     """Return one positive quantity as a bare number in `unit`."""
     quantity = as_quantity(value, unit, name)
     if not quantity.isscalar or quantity.value <= 0:

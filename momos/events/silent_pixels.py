@@ -192,7 +192,7 @@ class _Court:
         width, own = pixels.stop - pixels.start, outside[pixels]
         sides = _sides(inside, pixels)
         if self._dims_beside(times, pixels, inside):
-            return Verdict.LIGHT
+            return Silence.LIGHT
         if _cliff(sides, self._sigma) > SURPRISE / 2:
             return Silence.FAULT
         if width >= WIDE and width * _floor(sides, width) > SURPRISE:

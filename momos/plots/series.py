@@ -47,7 +47,7 @@ def draw_dynamic(figure: Figure, series: Series, view: View) -> str:
 
 
 def _draw_trailed(figure: Figure, series: Series, view: View) -> str:
-    """Draw two cycles of the rate by wavelength and phase, that less its mean, and the curve."""
+    """Draw two cycles of the rate by wavelength and phase, that less its mean, and a curve."""
     top, middle, bottom = style.panels(figure, 2.2, 2.2, 1.5)
     usable, ends = _shown(series, view)
     group = -(-len(series) // _MOST_ROWS)

@@ -134,7 +134,7 @@ class Sorter:
         # False counts fall outside the window as well, most of all at the threshold.
         under = np.arange(self.msf.grid.bins) < self._window(part)[:, :1]
         false = np.sum(self.background.rate[part] * self.seconds(part) * ~under, axis=1)
-        return np.maximum(strays - np.sum(self.counts[part] * under, axis=1) - 3 * false, 0)
+        return np.maximum(strays - np.sum(self.counts[part] * under, axis=1) - 3 * false - 3, 0)
 
     def _kernel_arguments(self, part: Part) -> tuple[Any, ...]:
         msf, (fiber, pixels) = self.msf, part
@@ -211,4 +211,7 @@ def _are_other_peaks(sorter: Sorter, fiber: int, knots: np.ndarray) -> bool:
         return False
     lag = max(int(np.median(np.diff(center)) / 2), 2)
     in_flat, here = (background.peakedness(each, lag) for each in (msf.flat[fiber] * used, counts))
-    return here > 0.6 * in_flat > 0.1
+    # The pixels' own peaks hold more photons than the bins halfway between them.
+    peaks = np.clip(np.nan_to_num(center), 0, msf.grid.bins - 1 - lag).astype(np.intp)
+    on, off = (np.take_along_axis(counts, peaks[:, :-1] + n, axis=1).sum() for n in (0, lag))
+    return here > 0.6 * in_flat > 0.1 and on < 1.3 * off + 2 * np.sqrt(on + off)

@@ -66,7 +66,8 @@ def test_false_counts_go_by_live_time_and_bring_their_noise(noisy):
         lit = abs(curve["time"].value - 1.5) < 0.5
         assert curve["rate"].value[lit].mean() == pytest.approx(flash, rel=0.03)
         assert curve["rate"].value[~lit].mean() == pytest.approx(0, abs=0.012 * flash)
-        assert np.std((curve["rate"] / curve["rate_error"]).value[~lit]) == pytest.approx(1, abs=0.15)
+        pulls = (curve["rate"] / curve["rate_error"]).value[~lit]
+        assert np.std(pulls) == pytest.approx(1, abs=0.15)
     fold = momos.light_curve(*files, period=4 * u.s, phase_bins=4, band=BAND)
     np.testing.assert_allclose(fold["rate"].value / flash, [0, 1, 0, 0], atol=0.03)
 
