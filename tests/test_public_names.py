@@ -85,6 +85,7 @@ SIGNATURES = {
     "sources.Source.magnitude": "band='V'",
     "sources.blackbody": "temperature=5800. K, *, magnitude=None, band='V', radius=None, "
     "distance=None, radial_velocity=None",
+    "sources.changing": "spectra, *, times=None, period=None",
     "sources.dark": "",
     "sources.flat": "",
     "sources.laser": "wavelength=600. nm",

@@ -17,4 +17,6 @@ def draw_triggers(
     stop: float,
     width: np.ndarray | None = None,
     tables: np.ndarray | None = None,
+    state: np.ndarray | None = None,
+    chance: np.ndarray | None = None,
 ) -> int: ...

@@ -57,6 +57,7 @@ cdef struct Arrivals:
     double wait[BATCH]
     double energy[BATCH]
     double noise[BATCH]
+    uint8_t order[BATCH]
 
 # What a pixel has coming besides its steady light: a photon of the light curve, or a cosmic ray.
 cdef struct Extras:
@@ -75,6 +76,9 @@ cdef struct Job:
     const double* widths
     const float* tables
     Py_ssize_t first_table, bins
+    # If the spectrum changes: each knot's state, and the chance to keep a photon by (state, order).
+    const int* state
+    const float* chance
     # The first stream serves every event; the second serves what is rare.
     Stream bulk, stream
 
@@ -244,6 +248,7 @@ cdef void _refill(Arrivals* arrivals, Job* job) noexcept nogil:
         order = arrivals.guide[level >> (31 - GUIDE_BITS)]
         while level >= arrivals.bound[order]:
             order += 1
+        arrivals.order[i] = <uint8_t>order
         if order < first_table:
             sigma = pixel_sigma * widths[order]
             arrivals.energy[i] = arrivals.energies[order]
@@ -293,7 +298,7 @@ cdef inline double _slope(const Curve* curve, Py_ssize_t knot) noexcept nogil:
     return (curve.factor[knot + 1] - curve.factor[knot]) / (curve.time[knot + 1] - curve.time[knot])
 
 
-cdef void _await_photon(Extras* extras, Job* job, double now) noexcept nogil:
+cdef void _await_candidate(Extras* extras, Job* job, double now) noexcept nogil:
     """Find the time by which the light curve's integral has grown by the next wait."""
     cdef const Curve* curve = &job.curve
     cdef Py_ssize_t knot = _last_not_past(curve.time, curve.knots, now, extras.knot)
@@ -313,6 +318,17 @@ cdef void _await_photon(Extras* extras, Job* job, double now) noexcept nogil:
     root = factor + sqrt(max(0.0, factor * factor + 2 * _slope(curve, knot) * area))
     extras.photon = max(now, curve.time[knot] + (2 * area / root if root > 0 else 0))
     extras.knot = knot
+
+
+cdef void _await_photon(Extras* extras, Job* job, double now) noexcept nogil:
+    """Find the next photon of the light curve that the spectrum of its moment keeps."""
+    cdef const float* chance
+    _await_candidate(extras, job, now)
+    while job.chance != NULL and extras.photon < job.stop:
+        chance = job.chance + job.state[extras.knot] * (extras.varying.orders + 1)
+        if _uniform(&job.stream) < chance[extras.varying.order[extras.index]]:
+            return
+        _await_candidate(extras, job, extras.photon)
 
 
 cdef void _await_hit(Extras* extras, Job* job, double now) noexcept nogil:
@@ -438,6 +454,8 @@ def draw_triggers(
     double stop,
     const double[:, ::1] width=None,
     const float[:, :, ::1] tables=None,
+    const int[::1] state=None,
+    const float[:, :, ::1] chance=None,
 ):
     """Fill `rows` with triggers, by pixel and then time; return how many, or -1 if they overflow.
 
@@ -445,7 +463,8 @@ def draw_triggers(
     noise triggers. `varying` is multiplied by the light curve; without a curve it is not used.
     `bursts` are the times at which bursts begin, and `physics` is a dict. `width` multiplies each
     order's σ. The last orders take their measured energies from `tables`, which are cumulative and
-    shaped (pixel, some orders, bin edge).
+    shaped (pixel, some orders, bin edge). A varying photon is kept with chance[pixel, state, order],
+    if that is given, with the `state` of the curve's knot before it.
     """
     cdef Py_ssize_t count = pixels.shape[0], orders = energy.shape[1]
     if key.shape[0] != 8 or energy.shape[0] != count or not 0 < orders <= MAX_ORDERS:
@@ -481,6 +500,14 @@ def draw_triggers(
             brightest = _brightest(&job.curve, start)
         if brightest < 0:
             raise ValueError("curve must be finite, begin by the start, and ascend")
+    if chance is not None:
+        if curve is None or state is None or state.shape[0] != curve.shape[1]:
+            raise ValueError("chance needs a state for each knot of a curve")
+        if not 0 <= np.min(state) <= np.max(state) < chance.shape[1]:
+            raise ValueError("chance must hold every state")
+        if chance.shape[0] != count or chance.shape[2] != orders + 1:
+            raise ValueError("chance must have the pixels and the columns of the rates")
+        job.state = &state[0]
     # At far higher rates the waits would vanish in rounding, and time would stand still.
     if max(np.max(steady_sums, initial=0), brightest * np.max(varying_sums, initial=0)) > 1e4:
         raise ValueError("rates must stay under 1e4 a microsecond")
@@ -493,6 +520,7 @@ def draw_triggers(
         for i in range(count):
             job.pixel, job.widths = &pixels[i], &width[i, 0]
             job.tables = &tables[i, 0, 0] if tables.shape[1] else NULL
+            job.chance = &chance[i, 0, 0] if chance is not None else NULL
             job.bulk = _stream(&key[0], pixels[i].resid, start)
             job.stream = _stream(&key[4], pixels[i].resid, start)
             _aim(&arrivals, &steady_sums[i, 0], &energy[i, 0], orders)

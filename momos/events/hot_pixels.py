@@ -47,7 +47,8 @@ def find_flickers(
     for index in np.flatnonzero(surprise > SWITCH_SURPRISE):
         pixel, on = int(suspects[index]), high[:, index]
         # A pixel with few dark counts shows more of a flare than the fiber does, and just then.
-        if _rises_with(on, light / np.maximum(steady, 1e-12), steady > 0):
+        still_fires = np.count_nonzero(own[~on, index]) > 2 * np.count_nonzero(np.diff(on))
+        if still_fires and _rises_with(on, light / np.maximum(steady, 1e-12), steady > 0):
             continue
         states = np.array([on, ~on]) * (awake[:, index] > 0)
         around = slice(max(pixel - 3, 0), pixel + 4)

@@ -248,7 +248,9 @@ class _Court:
             if 0 <= next_to < len(inside) and self._totals[next_to] > self._totals[own] / 4:
                 share = self._light[times] @ self._live[times, next_to] / self._exposed[next_to]
                 expected = self._totals[next_to] * share
-                if expected > LEAST_WITNESS and 0 < inside[next_to] < 0.3 * expected:
+                # One that stops or starts a little apart from the block has a single silence.
+                flickers = len(runs(self._counts[times, next_to] == 0)) > 1
+                if flickers and expected > LEAST_WITNESS and inside[next_to] < 0.3 * expected:
                     return True
         return False
 

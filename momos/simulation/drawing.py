@@ -36,6 +36,8 @@ class Block:
     stop: float
     width: np.ndarray
     tables: np.ndarray
+    state: np.ndarray | None = None
+    chance: np.ndarray | None = None
 
 
 #: A block, the rows that it is expected to have, and what the readout does to them.
@@ -54,6 +56,14 @@ def draw_block(task: Task) -> np.ndarray:
         room *= 2
 
 
+def _kept_shares(block: Block) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return each knot's state, and the share of a pixel's varying light that each state keeps."""
+    if block.state is None or block.chance is None:
+        return None
+    weights = block.varying / np.maximum(block.varying.sum(axis=1, keepdims=True), 1e-300)
+    return block.state, np.einsum("pso,po->ps", block.chance, weights)
+
+
 def exposure_key(
     seed: int, detector_seed: int, exptime: float, lights: Sequence[Light], start: float | None
 ) -> list[int]:
@@ -67,6 +77,7 @@ def exposure_key(
         digest.update(b"" if value is None else f"{value:.6f}".encode())
     for light in lights:
         curve = [] if light.curve is None else [light.curve.time, light.curve.factor]
+        curve += [] if light.chance is None else [light.chance]
         for values in (light.steady, light.varying, *curve):
             digest.update((np.round(values, 6) + 0.0).astype("<f4").tobytes())
     return np.frombuffer(digest.digest(), "<u4").tolist()
@@ -148,10 +159,12 @@ class FiberSegment:
     def _block(self, pixels: slice, start: float, stop: float, is_hot: bool) -> Block:
         steady, varying = (rates[pixels].copy() for rates in self._rates)
         steady[:, -1] *= is_hot
-        curve = self._curve
+        curve, state = self._curve, self._state
         if curve is not None:
             first, last = np.searchsorted(curve[0], [start, stop])
-            curve = np.ascontiguousarray(curve[:, max(first - 1, 0) : last + 1])
+            knots = slice(max(first - 1, 0), last + 1)
+            curve = np.ascontiguousarray(curve[:, knots])
+            state = None if state is None else state[knots]
         # A block knows nothing of the one before it, so it begins by waiting out a dead time.
         wait = self._dead_time if start > 0 or self.start > 0 else 0
         entropy = np.random.SeedSequence([*self.key, int(self.start)])
@@ -169,6 +182,8 @@ class FiberSegment:
             stop=stop,
             width=width,
             tables=tables,
+            state=state,
+            chance=None if self._chance is None else self._chance[pixels],
         )
 
     def _readout(self, pixels: slice, block: Block) -> Readout:
@@ -181,6 +196,7 @@ class FiberSegment:
             steady=block.steady.sum(axis=1) * _MICROSECONDS,
             varying=block.varying.sum(axis=1) * _MICROSECONDS,
             curve=block.curve,
+            kept=_kept_shares(block),
             start=self.start,
             exptime=self.exptime,
         )
@@ -245,6 +261,19 @@ class FiberSegment:
         curve = self.light.curve.cut(self.start, self.stop)
         time, integral = curve.time * _MICROSECONDS, curve.integral() * _MICROSECONDS
         return np.array([time, curve.factor, integral])
+
+    @cached_property
+    def _state(self) -> np.ndarray | None:
+        curve = self.light.curve
+        return None if curve is None else curve.cut(self.start, self.stop).state
+
+    @cached_property
+    def _chance(self) -> np.ndarray | None:
+        """The light's, shaped (pixel, state, and the columns of `_rates`)."""
+        if self.light.chance is None:
+            return None
+        by_pixel = self.light.chance.transpose(2, 0, 1)[self._order]
+        return np.ascontiguousarray(np.pad(by_pixel, ((0, 0), (0, 0), (0, 2))), np.float32)
 
     @cached_property
     def _pixels(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 from momos import sources as models
 from momos.errors import MomosError, MomosWarning
 from momos.instrument.instrument import Instrument
-from momos.simulation import optics
+from momos.simulation import changes, optics
 from momos.simulation.light_curve import LightCurve
 from momos.sources.base import Sky, Source, under_sky
 from momos.sources.floods import Dark, Laser
@@ -45,6 +45,8 @@ class Light:
     laser_nm: float | None = None
     #: Whether no light is meant to arrive.
     is_dark: bool = False
+    #: If the spectrum changes, the share of the varying light that each of its states keeps.
+    chance: np.ndarray | None = None
 
     def peak(self, factor: float = 1.0) -> float:
         """Return the rate in the brightest pixel, all orders summed."""
@@ -52,7 +54,11 @@ class Light:
 
     def counts(self, start: float, stop: float) -> np.ndarray:
         """Return the mean photons between two times in seconds."""
-        weight = 0 if self.curve is None else self.curve.cut(start, stop).integral()[-1]
+        part = None if self.curve is None else self.curve.cut(start, stop)
+        weight = 0 if part is None else part.integral()[-1]
+        if part is not None and part.state is not None and self.chance is not None:
+            seconds = np.bincount(part.state[:-1], np.diff(part.integral()), len(self.chance))
+            weight = np.tensordot(seconds, self.chance, 1)
         return self.steady * (stop - start) + self.varying * weight
 
 
@@ -110,8 +116,15 @@ def illuminate(
     rates: Rates,
 ) -> list[Light]:
     """Return each fiber's light. Lamps are scaled; stars only if `peak_rate` is given."""
-    lights = []
+    lights, spectra = [], cache(changes.spectra_of)
     for fiber, (source, curve) in enumerate(zip(sources, curves, strict=True)):
+        if curve is not None and curve.state is not None:
+            by_state = np.array([rates(each, fiber) for each in spectra(source)])
+            least, more, chance, curve = changes.split(by_state, curve)
+            lights.append(
+                Light(source.description, source.is_lamp, least, more, curve, chance=chance)
+            )
+            continue
         laser_nm = source.wavelength_nm if isinstance(source, Laser) else None
         if laser_nm is None:
             total = steady = rates(source, fiber)

@@ -40,13 +40,17 @@ class LightCurve:
     #: Seconds, ascending. Two points at one time make a step.
     time: np.ndarray
     factor: np.ndarray
+    #: For a source whose spectrum changes, which one holds from each point to the next.
+    state: np.ndarray | None = None
 
     def cut(self, start: float, stop: float) -> "LightCurve":
         """Return the part between two times, with a point at each and time counted from `start`."""
         first = int(np.searchsorted(self.time, start, side="right"))
         last = int(np.searchsorted(self.time, stop, side="left"))
         factor = np.r_[self._at(start, first), self.factor[first:last], self._at(stop, last)]
-        return LightCurve(np.r_[start, self.time[first:last], stop] - start, factor)
+        points = np.arange(first - 1, max(last, first) + 1)
+        state = None if self.state is None else self.state.take(points, mode="clip")
+        return LightCurve(np.r_[start, self.time[first:last], stop] - start, factor, state)
 
     def integral(self) -> np.ndarray:
         """Return the factor's integral in seconds from the first point to each."""

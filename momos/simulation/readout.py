@@ -32,6 +32,8 @@ class Readout:
     #: Of the file within the exposure.
     start: float
     exptime: float
+    #: If the spectrum changes: the state at each knot, and the varying share by (pixel, state).
+    kept: tuple[np.ndarray, np.ndarray] | None = None
 
     def record(self, rows: np.ndarray) -> np.ndarray:
         """Return the rows that the table gets for these triggers, which may be changed."""
@@ -58,7 +60,11 @@ class Readout:
         if self.faults.gain_droop:
             rate = self.steady[index]
             if self.curve is not None:
-                rate += self.varying[index] * np.interp(clock, self.curve[0], self.curve[1])
+                factor = np.interp(clock, self.curve[0], self.curve[1])
+                if self.kept is not None:
+                    knot = np.maximum(np.searchsorted(self.curve[0], clock, "right") - 1, 0)
+                    factor *= self.kept[1][index, self.kept[0][knot]]
+                rate += self.varying[index] * factor
             gain *= gain_at_rate(self.faults, rate)
         return gain
 

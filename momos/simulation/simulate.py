@@ -12,12 +12,14 @@ import numpy as np
 
 from momos.errors import MomosError, MomosWarning
 from momos.events.observation import ObservationInfo, Site
+from momos.events.time_frames import TimeFrame
 from momos.events.writing import segment_paths, segment_times
 from momos.instrument import sections
 from momos.instrument.instrument import Instrument, InstrumentLike
 from momos.parallel.workers import Progress, Workers
 from momos.readers.coordinates import parse_coordinates
 from momos.simulation import optics, pointing, segments
+from momos.simulation.changes import with_changes
 from momos.simulation.detector import make_array
 from momos.simulation.drawing import draw_bursts, exposure_key
 from momos.simulation.illumination import (
@@ -182,7 +184,9 @@ def simulate(
 
     fibers = instrument.spectrograph.fibers
     curves = as_light_curves(light_curve, fibers, seconds + overrun)
-    sources, air = _as_seen(as_sources(source, fibers), sky, seen)
+    sources = as_sources(source, fibers)
+    curves = with_changes(curves, sources, TimeFrame(seen, begins, seconds + overrun))
+    sources, air = _as_seen(sources, sky, seen)
     rates = calibrated.rates if calibrated else designed_rates(instrument)
     lights = illuminate(seen_through(sources, air), air, curves, instrument, peak, rates)
     lines = _lines(instrument, lights, calibrated)

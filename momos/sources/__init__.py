@@ -1,6 +1,7 @@
 """Light before the instrument: lamps, stars, users' spectra and the sky."""
 
 from momos.sources.base import Sky, Source
+from momos.sources.changes import changing
 from momos.sources.floods import dark, laser
 from momos.sources.lamps import flat, lamp
 from momos.sources.phoenix_grid import phoenix
@@ -11,6 +12,7 @@ __all__ = [
     "Sky",
     "Source",
     "blackbody",
+    "changing",
     "dark",
     "flat",
     "lamp",
