@@ -29,7 +29,9 @@ if TYPE_CHECKING:
     from momos.simulation.response import PixelResponse, pixel_response
     from momos.simulation.simulate import Simulation, simulate
     from momos.simulation.truth import Truth, read_truth
+    from momos.spectra.prediction import Likelihood
     from momos.spectra.spectra import Spectra
+    from momos.spectra.velocity import RadialVelocity, radial_velocity
     from momos.timing.series import Series
 
 _HOMES = {
@@ -38,12 +40,14 @@ _HOMES = {
     "Conversion": "momos.events.readouts.convert",
     "Design": "momos.planning.design",
     "Instrument": "momos.instrument",
+    "Likelihood": "momos.spectra.prediction",
     "MomosError": "momos.errors",
     "MomosWarning": "momos.errors",
     "Night": "momos.reduction.night.run",
     "ObservationInfo": "momos.events.observation",
     "PixelResponse": "momos.simulation.response",
     "Quality": "momos.quality",
+    "RadialVelocity": "momos.spectra.velocity",
     "Recipe": "momos.reduction.recipe",
     "Series": "momos.timing.series",
     "Simulation": "momos.simulation.simulate",
@@ -58,6 +62,7 @@ _HOMES = {
     "light_curve": "momos.reduction.light_curves",
     "photon_list": "momos.reduction.photon_lists",
     "pixel_response": "momos.simulation.response",
+    "radial_velocity": "momos.spectra.velocity",
     "read_truth": "momos.simulation.truth",
     "reduce": "momos.night",
     "simulate": "momos.simulation.simulate",
@@ -70,12 +75,14 @@ __all__ = [
     "Conversion",
     "Design",
     "Instrument",
+    "Likelihood",
     "MomosError",
     "MomosWarning",
     "Night",
     "ObservationInfo",
     "PixelResponse",
     "Quality",
+    "RadialVelocity",
     "Recipe",
     "Series",
     "Simulation",
@@ -92,6 +99,7 @@ __all__ = [
     "photon_list",
     "pixel_response",
     "plots",
+    "radial_velocity",
     "read_truth",
     "reduce",
     "simulate",

@@ -41,6 +41,11 @@ SIGNATURES = {
     "Spectra.to_air": "",
     "Spectra.merge": "fiber=0, *, resolving_power=None, snr=None, edges=None",
     "Spectra.coadd": "*others, fiber=0, resolving_power=None, snr=None, edges=None",
+    "Spectra.predict": "model, *, sky=None",
+    "Spectra.likelihood": "fiber=0, *, band=None, sky=None",
+    "Likelihood.__call__": "model",
+    "Likelihood.predict": "model",
+    "radial_velocity": "spectra, template, *, fiber=0, band=None, search=1000. km / s",
     "Spectra.read": "path",
     "Spectra.write": "path, *, resolving_power=None, snr=None, edges=None, overwrite=False",
     "Spectra.write_merged": "path, fiber=0, *, resolving_power=None, snr=None, edges=None, "
@@ -104,18 +109,21 @@ SIGNATURES = {
 }
 #: Each class, with its public attributes. Its methods are above.
 CLASSES = {
-    "Calibration": "instrument notes wavelength quality center sigma",
+    "Calibration": "instrument notes wavelength wavelength_error line_width quality center sigma",
     "CalibrationError": "",
     "Conversion": "paths photons start exptime live_time counts",
     "Design": "instrument orders gaps samples bleed bleed_limit least_resolving_power snr "
     "median_snr peak_rate magnitude limiting_magnitude",
     "Instrument": "shape orders wavelength blaze_efficiency",
+    "Likelihood": "wavelength used",
     "MomosError": "",
     "MomosWarning": "",
     "Night": "spectra verdicts failed warnings page",
     "ObservationInfo": "object ra dec start end site mean_time time",
     "PixelResponse": "energy density cdf phase",
     "Quality": "",
+    "RadialVelocity": "velocity error calibration_error template_error frame correction "
+    "significance orders",
     "Recipe": "sky_lines sky_fibers sky_scale reference standard standard_fiber telluric "
     "extinction divide_flat barycentric air",
     "Series": "instrument period phase_edges time_edges exposure wavelength quality counts error",

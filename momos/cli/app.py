@@ -6,7 +6,18 @@ import typer
 from typer.core import TyperCommand
 
 from momos._version import __version__
-from momos.cli import calibrate, convert, demo, design, extract, info, plot, reduce, simulate
+from momos.cli import (
+    calibrate,
+    convert,
+    demo,
+    design,
+    extract,
+    info,
+    plot,
+    reduce,
+    simulate,
+    velocity,
+)
 
 
 class _Command(TyperCommand):
@@ -80,6 +91,7 @@ app.command(cls=_CalibrateCommand)(calibrate.calibrate)
 app.command(cls=_Command)(extract.extract)
 app.command(cls=_Command)(reduce.log)
 app.command(cls=_Command)(reduce.reduce)
+app.command(cls=_Command)(velocity.velocity)
 app.command(cls=_Command)(design.design)
 app.command(cls=_Command)(info.info)
 app.command(cls=_Command)(plot.plot)

@@ -175,6 +175,9 @@ def extraction_from_hdus(hdus: fits.HDUList, path: PathLike) -> Extraction:
         for name, (extension, _, _) in _CORRECTIONS.items()
         if extension in hdus
     }
+    corrections |= {
+        name: native(hdus[key].data) for name, (key, _) in _IN_PIXELS.items() if key in hdus
+    }
     return Extraction(
         instrument=parse_toml(hdu_text(hdus["INSTRUMENT"]), path),
         wavelength=native(hdus["WAVE"].data),
@@ -189,7 +192,6 @@ def extraction_from_hdus(hdus: fits.HDUList, path: PathLike) -> Extraction:
         **{name: hdus[0].header[keyword] for name, (keyword, _) in _SCALARS.items()},
         **{name: hdus[0].header.get(keyword) for name, keyword in _OPTIONAL.items()},
         observation=ObservationInfo.from_header(hdus[0].header),
-        **{name: native(hdus[key].data) for name, (key, _) in _IN_PIXELS.items() if key in hdus},
         **corrections,
     )
 

@@ -1,5 +1,7 @@
 """Extracted spectra as specutils objects."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,9 +19,12 @@ from momos.errors import MomosError
 from momos.events.observation import MOST_AIRMASS, ObservationInfo
 from momos.instrument import Instrument
 from momos.instrument.sections import number
+from momos.readers.curves import CurveLike
+from momos.sources import Sky, Source
 from momos.spectra import coadding, extinction, files, flux, merging, sky
 from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.merging import Rebinning
+from momos.spectra.prediction import Likelihood, predict
 from momos.spectra.resampling import ascending
 from momos.storage.atomic import PathLike, check_output
 
@@ -129,7 +134,7 @@ class Spectra(SpectrumList):
         fiber = check_fiber(fiber, len(self._extraction.counts))
         return SpectrumList(order for order in self if order.meta["fiber"] == fiber)
 
-    def divide_flat(self) -> "Spectra":
+    def divide_flat(self) -> Spectra:
         """Divide out the blaze, the filters, and the response of pixels and fibers.
 
         Returns
@@ -142,7 +147,7 @@ class Spectra(SpectrumList):
 
     def subtract_sky(
         self, fiber: int | Sequence[int], *, scale: float | Sequence[float] = 1.0
-    ) -> "Spectra":
+    ) -> Spectra:
         """Subtract the sky from the other fibers, shifted to their wavelengths.
 
         Parameters
@@ -158,7 +163,7 @@ class Spectra(SpectrumList):
         """
         return Spectra(sky.subtract_sky(self._extraction, fiber, scale))
 
-    def with_observation(self, *, airmass: float | None = None, **known: Any) -> "Spectra":
+    def with_observation(self, *, airmass: float | None = None, **known: Any) -> Spectra:
         """Say what was observed, where the photon tables do not, or for one fiber's object.
 
         Parameters
@@ -181,12 +186,12 @@ class Spectra(SpectrumList):
 
     def calibrate_flux(
         self,
-        standard: "Spectra | PathLike | Sequence[Spectra | PathLike]",
+        standard: Spectra | PathLike | Sequence[Spectra | PathLike],
         reference: object,
         *,
         fiber: int | Sequence[int] | None = None,
         telluric: bool = True,
-    ) -> "Spectra":
+    ) -> Spectra:
         """Calibrate flux with one or more exposures of standard stars.
 
         Where the airmasses are known, extinction and telluric lines are corrected for their
@@ -220,7 +225,7 @@ class Spectra(SpectrumList):
             )
         )
 
-    def correct_extinction(self, curve: PathLike | None = None) -> "Spectra":
+    def correct_extinction(self, curve: PathLike | None = None) -> Spectra:
         """Take out the air's smooth extinction, in place of any curve that was used before.
 
         In calibrated flux, only the difference from the standard's airmass is left to correct.
@@ -238,8 +243,8 @@ class Spectra(SpectrumList):
         return Spectra(extinction.correct_extinction(self._extraction, curve))
 
     def correct_telluric(
-        self, standard: "Spectra | PathLike", reference: object = None, *, fiber: int | None = None
-    ) -> "Spectra":
+        self, standard: Spectra | PathLike, reference: object = None, *, fiber: int | None = None
+    ) -> Spectra:
         """Divide out the O₂ and H₂O bands that a star shows, deepened to this airmass.
 
         `calibrate_flux` does this by itself, unless it is told not to.
@@ -257,7 +262,7 @@ class Spectra(SpectrumList):
         star = _as_standard(standard)
         return Spectra(flux.correct_telluric(self._extraction, star, reference, fiber=fiber))
 
-    def to_barycentric(self) -> "Spectra":
+    def to_barycentric(self) -> Spectra:
         """Give the orders and the merged spectrum wavelengths at the solar system's barycentre.
 
         The correction is that of `observation`, at the photons' mean time.
@@ -268,7 +273,7 @@ class Spectra(SpectrumList):
         """
         return Spectra(self._extraction.to_barycentric())
 
-    def to_air(self) -> "Spectra":
+    def to_air(self) -> Spectra:
         """Give the orders and the merged spectrum wavelengths in standard air.
 
         Returns
@@ -276,6 +281,53 @@ class Spectra(SpectrumList):
         Spectra
         """
         return Spectra(self._extraction.to_air())
+
+    def predict(
+        self,
+        model: Source | CurveLike | Sequence[Source | CurveLike],
+        *,
+        sky: Sky | bool | None = None,
+    ) -> u.Quantity:
+        """Return the `counts` that a source is expected to give.
+
+        The light passes the calibration's measured line width and flat, and the response that
+        standard stars gave, or else the design's. A sky that was subtracted is added back.
+
+        Parameters
+        ----------
+        model : Source, path-like, a specutils or synphot spectrum, or a list with one a fiber
+            As in `momos.simulate`. It is barycentric if `observation` allows. One with no absolute
+            flux, such as a lamp, is scaled to the counts.
+        sky : Sky or bool, optional
+            The sky to see it through, for what was not measured: its absorption unless that was
+            corrected, and its airglow unless that was subtracted.
+
+        Returns
+        -------
+        Quantity
+            Shaped (fiber, order, pixel), and NaN where a step left no response or no sky.
+        """
+        return predict(self._extraction, model, sky) * u.ct
+
+    def likelihood(
+        self, fiber: int = 0, *, band: u.Quantity | None = None, sky: Sky | bool | None = None
+    ) -> Likelihood:
+        """Return the Poisson likelihood of a fiber's counts, for an optimiser or a sampler.
+
+        Parameters
+        ----------
+        fiber : int
+            Counted from 0.
+        band : Quantity, optional
+            The shortest and longest of `wavelength` to use; by default all.
+        sky : Sky or bool, optional
+            As in `predict`.
+
+        Returns
+        -------
+        Likelihood
+        """
+        return Likelihood(self._extraction, fiber, band, sky)
 
     def merge(
         self,
@@ -309,7 +361,7 @@ class Spectra(SpectrumList):
 
     def coadd(
         self,
-        *others: "Spectra",
+        *others: Spectra,
         fiber: int | Sequence[int] = 0,
         resolving_power: float | None = None,
         snr: float | None = None,
@@ -341,7 +393,7 @@ class Spectra(SpectrumList):
         return merged_spectrum(binning.apply(coadding.coadd_all(exposures, fiber)))
 
     @classmethod
-    def read(cls, path: PathLike) -> "Spectra":
+    def read(cls, path: PathLike) -> Spectra:
         """Read a spectrum file.
 
         Parameters

@@ -32,6 +32,8 @@ OPTIONS = {
     "log": WRITING,
     "reduce": f"{WRITING} --instrument --resids --extinction --threads --scheduler",
     "design": f"{STAR} {WRITING} --exptime --bleed-limit --snr --plot --sky-fibers",
+    "velocity": "--template --fiber --band --search --wave-unit --flux-unit --flux-column "
+    "--medium",
     "info": "--toml --set",
     "plot": f"{WRITING} --show --kind --fiber --pixel --order --band --truth --calibration "
     "--instrument --resids",
@@ -39,6 +41,7 @@ OPTIONS = {
 DEFAULTS = {
     "demo": {"folder": Path("momos-demo")},
     "simulate": {"exptime": "20", "seed": 0, "instrument": "on-blaze"},
+    "velocity": {"fiber": 0},
     "design": {"bleed_limit": 0.01, "instrument": "on-blaze"},
 }
 COMMANDS = typer.main.get_command(app).commands
