@@ -44,16 +44,18 @@ def with_unlisted_orders(flat: NewFlat, attempt: Callable[[NewFlat], Attempt]) -
     misfit = _misfit(flat, simple)
     plain = misfit > _POOR_ROUGH_FIT or (simple and _above(flat, simple) > _LEAST_SHARE)
     result = None if plain else attempt(flat)
+    wider = None
     if result is None or _misfit(flat, result.calibration.msf) > _POOR_FIT:
-        found = _choose(_better_fits(flat, misfit), attempt)
-        wider = found and attempt(found)
-        if (
-            wider
-            and not wider.failed
-            and (not result or len(wider.refusals) <= len(result.refusals))
-        ):
-            result = wider
+        wider = _best_attempt(_better_fits(flat, misfit), attempt)
+    if wider and not wider.failed and (not result or len(wider.refusals) <= len(result.refusals)):
+        result = wider
     result = result or attempt(flat)
+    if result.failed and wider:
+        more = sum(wider.calibration.msf.unlisted)
+        cause = f"The flat shows {more} more peak{'s' * (more > 1)} than spectrograph.orders lists."
+        return replace(
+            wider, refusals=[CalibrationError(f"{each} {cause}") for each in wider.refusals]
+        )
     if result.failed or not any(result.calibration.msf.unlisted):
         return result
     notes = (*result.calibration.notes, _describe(flat, result.calibration.msf))
@@ -109,13 +111,13 @@ def _all_lit(flat: NewFlat, msf: SpreadFunction) -> bool:
     return bool(ends and len(lit) and lit[-1] - lit[0] + 1 == len(lit))
 
 
-def _choose(flats: list[NewFlat], attempt: Callable[[NewFlat], Attempt]) -> NewFlat | None:
-    """Return the flat under whose orders the lamp shows the most lines, if it solves under any."""
-    if len(flats) == 1:
-        return flats[0]
-    solved = (attempt(replace(each, learns=False)).calibration.solutions for each in flats)
-    lines = [sum(fiber.lines["used"].sum() for fiber in each) for each in solved]
-    return flats[np.argmax(lines)] if any(lines) else None
+def _best_attempt(flats: list[NewFlat], attempt: Callable[[NewFlat], Attempt]) -> Attempt | None:
+    """Calibrate with the flat under whose orders the lamp shows the most lines."""
+    if len(flats) < 2:
+        return attempt(flats[0]) if flats else None
+    rough = [attempt(replace(each, learns=False)) for each in flats]
+    lines = [sum(own.lines["used"].sum() for own in each.calibration.solutions) for each in rough]
+    return attempt(flats[np.argmax(lines)]) if any(lines) else rough[0]
 
 
 def _shares(flat: NewFlat, msf: SpreadFunction) -> np.ndarray:

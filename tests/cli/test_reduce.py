@@ -85,7 +85,8 @@ def test_series_light_curve_and_photon_list(momos):
         f"{STAR} --series t.fits --light-curve c.ecsv --photon-list p.fits --time-bin '500 ms' "
         "--band 500 '6000 AA'"
     )
-    series, curve, photons = Series.read("t.fits"), QTable.read("c.ecsv"), QTable.read("p.fits")
+    series, curve = Series.read("t.fits"), QTable.read("c.ecsv")
+    photons = QTable.read("p.fits", hdu=1)
     whole = Spectra.read("star.fits").counts
     assert len(series) == len(curve) == 8
     assert u.allclose(series.counts.sum(axis=0), whole, atol=0.01 * u.ct)
