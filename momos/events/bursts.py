@@ -232,16 +232,13 @@ def find_bursts(
     if spikes > MOST_RATE * max(table.exptime, 0.1) and in_spikes > total / 2:
         fast = fold is not None and fold.period * MOST_RATE < 4
         return _keep(table, "they cannot be told from such fast pulses" if fast else _SHARED_TIMES)
-    excesses, pulses = list(ExcessFinder(hits.counts, slot)), np.zeros(0, bool)
-    if excesses and fold is not None:
-        cores = np.array([(each.core_start, each.core_stop) for each in excesses])
-        levels = np.array([each.level for each in excesses])
-        pulses = find_pulses(hits.counts, slot / TICKS_PER_SECOND, offset, cores, levels, fold)
-        excesses = list(compress(excesses, ~pulses))
+    excesses = found = list(ExcessFinder(hits.counts, slot))
+    if fold is not None:
+        excesses = _without_pulses(found, hits.counts, slot, fold, offset)
     if not excesses:
         return NO_BURSTS
     bursts = merge_intervals(np.array([(each.start, each.stop) for each in excesses], np.int64))
-    if not pulses.any() and _is_all_bunched(hits.counts, bursts, total):
+    if excesses is found and _is_all_bunched(hits.counts, bursts, total):
         return _keep(table, _SHARED_TIMES)
     if _is_pulsed(hits.counts, excesses, slot):
         return _keep(table, "its flashes repeat regularly, like those of a pulsed source")
@@ -249,6 +246,28 @@ def find_bursts(
         return _keep(table, f"they would take {share:.0%} of the exposure, which is implausible")
     _warn_if_regular(table, np.array([excess.core_start for excess in excesses]) * slot)
     return bursts * slot
+
+
+def _without_pulses(
+    excesses: list[Excess], hits: np.ndarray, slot: int, fold: Fold, offset: float
+) -> list[Excess]:
+    """Return the excesses that are not pulses; if none is a pulse, the same list."""
+
+    def are_pulses(found: list[Excess]) -> np.ndarray:
+        cores = np.array([(each.core_start, each.core_stop) for each in found]).reshape(-1, 2)
+        levels = np.array([each.level for each in found])
+        return find_pulses(hits, slot / TICKS_PER_SECOND, offset, cores, levels, fold)
+
+    pulses = list(compress(excesses, are_pulses(excesses)))
+    if not pulses:
+        return excesses
+    # A cosmic ray beside a pulse joins it in one long excess. It shows once the pulses are hidden.
+    hidden, usual = hits.copy(), np.median([each.core_stop - each.core_start for each in pulses])
+    for each in pulses:
+        if each.core_stop - each.core_start <= 1.5 * usual + 1:
+            hidden[each.core_start : each.core_stop] = round(each.level)
+    rest = list(ExcessFinder(hidden, slot))
+    return list(compress(rest, ~are_pulses(rest)))
 
 
 def _keep(table: PhotonTable, reason: str) -> np.ndarray:

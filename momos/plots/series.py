@@ -48,7 +48,7 @@ def draw_dynamic(figure: Figure, series: Series, view: View) -> str:
 
 def _draw_trailed(figure: Figure, series: Series, view: View) -> str:
     """Draw two cycles of the rate by wavelength and phase, that less its mean, and a curve."""
-    top, middle, bottom = style.panels(figure, 2.2, 2.2, 1.5)
+    top, middle, bottom = style.panels(figure, 2.2, 2.2, 1.5, shared=False)
     usable, ends = _shown(series, view)
     group = -(-len(series) // _MOST_ROWS)
     rate, _ = _rate_image(series, view.fiber, usable, ends, group, _MOST_COLUMNS)

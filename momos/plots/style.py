@@ -20,11 +20,11 @@ OUTLYING = 0.002
 _MOST_ORDER_LABELS = 22
 
 
-def panels(figure: Figure, *heights: float) -> list[Axes]:
-    """Stack panels of these heights in inches, on one horizontal axis."""
+def panels(figure: Figure, *heights: float, shared: bool = True) -> list[Axes]:
+    """Stack panels of these heights in inches, on one horizontal axis if `shared`."""
     figure.set_size_inches(WIDTH, sum(heights) + 1.1)
     return list(
-        figure.subplots(len(heights), sharex=True, squeeze=False, height_ratios=heights).flat
+        figure.subplots(len(heights), sharex=shared, squeeze=False, height_ratios=heights).flat
     )
 
 

@@ -15,7 +15,8 @@ from momos.quality import Quality
 PERIOD, SECONDS = 0.0337, 3.0
 FOLD = {"period": PERIOD * u.s, "phase_bins": 10}
 BLUE, RED = [300, 480] * u.nm, [600, 1100] * u.nm
-BURSTS = [0.31, 0.77, 1.234, 2.05, 2.9]
+#: The last comes just after a pulse.
+BURSTS = [0.31, 0.77, 1.234, 2.05, 2.9, 50.38 * PERIOD]
 
 
 def exposure_by_brute_force(spans, period, bins):
@@ -96,6 +97,14 @@ def test_a_line_that_moves_with_phase_is_found_where_it_is(lab, calibration, tmp
     assert lit.sum() > 30
     assert abs(pulls.mean()) < 0.5
     assert pulls.std() == pytest.approx(1, abs=0.3)
+
+
+def test_the_plot_of_a_fold_is_a_trailed_spectrum(folded):
+    axes = momos.plots.plot(folded).axes[0]
+    rate = axes.images[0].get_array()
+    assert (axes.get_ylabel(), axes.get_ylim()) == ("Phase", (0, 2))
+    assert axes.get_xlim() == pytest.approx(axes.images[0].get_extent()[:2])
+    assert sorted(rate[:, : rate.shape[1] // 8].sum(axis=1).argsort()[-2:]) == [3, 13]
 
 
 def test_the_epoch_and_the_derivative_move_the_phase(lab, calibration, tmp_path):
