@@ -16,10 +16,10 @@ from momos.errors import MomosError, MomosWarning
 if TYPE_CHECKING:
     from momos.sources import Sky, Source
 
-_STAR = ("magnitude", "band", "radius", "distance", "radial_velocity", "light_curve")
+_STAR = ("magnitude", "band", "radius", "distance", "radial_velocity", "redshift", "light_curve")
 _NAMED_KEYS = {
     "flat": ("light_curve",),
-    "lamp": ("atlas", "wave_unit", "medium", "light_curve"),
+    "lamp": ("atlas", "wave_unit", "medium", "redshift", "light_curve"),
     "blackbody": ("temperature", *_STAR),
     "phoenix": ("temperature", "log_g", "metallicity", "phoenix_folder", *_STAR),
     "sky": (),
@@ -35,8 +35,12 @@ _BARE_UNITS = {
     "radius": "R_sun",
     "distance": "pc",
     "radial_velocity": "km/s",
+    "pwv": "mm",
+    "seeing": "arcsec",
+    "moon_separation": "deg",
+    "moon_altitude": "deg",
 }
-_NUMBERS = ("magnitude", "log_g", "metallicity")
+_NUMBERS = ("magnitude", "log_g", "metallicity", "redshift")
 # A colon or a comma counts only before KEY=, so C:\star.fits and 21:30,b.txt stay whole.
 _BEFORE_KEY = r"(?=\s*[A-Za-z][\w-]*\s*=)"
 
@@ -145,18 +149,19 @@ def parse_steady_source(text: str, **options: str | None) -> SourceText:
 def make_sky(
     sources: Sequence[SourceText],
     on_sky: bool,
-    airmass: float | None,
-    pwv: str | None,
-    sky_table: Path | None,
-    skycalc: bool,
-    skycalc_set: list[str] | None,
+    *,
+    sky_table: Path | None = None,
+    skycalc: bool = False,
+    skycalc_set: list[str] | None = None,
+    **conditions: str | float | None,
 ) -> "Sky | None":
     """Return the sky that the options describe, or None if nothing is to see one."""
     from momos.sources import sky
 
     names = {source.name for source in sources}
     needed = on_sky or "sky" in names
-    only_with("--on-sky", needed, airmass=airmass, pwv=pwv, sky_table=sky_table, skycalc=skycalc)
+    only_with("--on-sky", needed, **conditions, sky_table=sky_table, skycalc=skycalc)
+    only_with("--on-sky", on_sky, seeing=conditions.get("seeing"))
     only_with("--skycalc", skycalc, skycalc_set=skycalc_set)
     if not needed:
         return None
@@ -164,7 +169,8 @@ def make_sky(
         message = "Only the sky fibers see airglow, since --on-sky is not given."
         warnings.warn(message, MomosWarning, stacklevel=2)
     query = dict(map(_skycalc_setting, skycalc_set or [])) if skycalc else False
-    return sky(airmass=airmass, pwv=quantity(pwv, "mm"), table=sky_table, skycalc=query)
+    values = {key: _value(key, text) for key, text in given(**conditions).items()}
+    return sky(**values, table=sky_table, skycalc=query)
 
 
 def is_built_in_atlas(atlas: str | None) -> bool:

@@ -35,6 +35,9 @@ Filters = Annotated[
     list[str] | None,
     option("--filter", "FILE", "Add a filter curve to the instrument's. Repeatable.", _INSTRUMENT),
 ]
+Like = Annotated[
+    Path | None, option("--like", "CAL.fits", "Use the detector of this calibration.", _INSTRUMENT)
+]
 Exptime = Annotated[str, option("--exptime", "SECONDS", "The exposure time.")]
 
 Temperature = Annotated[
@@ -59,7 +62,9 @@ Magnitude = Annotated[
 ]
 Band = Annotated[
     str | None,
-    option("--band", "NAME", "Of magnitudes: UBVRI (Vega) or ugriz (AB); V by default.", _SOURCES),
+    option(
+        "--band", "NAME", "Of magnitudes: UBVRIYJHK (Vega), ugrizy (AB); V by default.", _SOURCES
+    ),
 ]
 Radius = Annotated[
     str | None, option("--radius", "R_SUN", "With --distance, instead of a magnitude.", _SOURCES)
@@ -67,6 +72,9 @@ Radius = Annotated[
 Distance = Annotated[str | None, option("--distance", "PC", "With --radius.", _SOURCES)]
 RadialVelocity = Annotated[
     str | None, option("--radial-velocity", "KM/S", "A star's; positive when receding.", _SOURCES)
+]
+Redshift = Annotated[
+    str | None, option("--redshift", "Z", "Stretch wavelengths by 1 + Z.", _SOURCES)
 ]
 ATLAS_HELP = "The lamp's lines: hgar (the default), hg, ar, ne, kr, xe, thar or a line list."
 
@@ -87,6 +95,19 @@ Medium = Annotated[
 OnSky = Annotated[bool, option("--on-sky", None, "Absorb starlight and add airglow.", _SKY)]
 Airmass = Annotated[float | None, option("--airmass", "X", "From 1 to 3; 1.2 by default.", _SKY)]
 Pwv = Annotated[str | None, option("--pwv", "MM", "Precipitable water; 3.5 by default.", _SKY)]
+Seeing = Annotated[
+    str | None,
+    option("--seeing", "ARCSEC", "At the zenith and 500 nm; loses light at the fiber.", _SKY),
+]
+Moon = Annotated[
+    float | None, option("--moon", "SHARE", "Of its disc that is lit; 1 is full.", _SKY)
+]
+MoonSeparation = Annotated[
+    str | None, option("--moon-separation", "DEG", "From the target; 45 by default.", _SKY)
+]
+MoonAltitude = Annotated[
+    str | None, option("--moon-altitude", "DEG", "Above the horizon; 45 by default.", _SKY)
+]
 SkyTable = Annotated[
     Path | None, option("--sky-table", "FILE", "A SkyCalc table, instead of the offline sky.", _SKY)
 ]

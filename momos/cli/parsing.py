@@ -79,3 +79,18 @@ def check_outputs(
         if place in seen:
             raise MomosError(f"{output} is named for two outputs. Give each a name of its own.")
         seen.add(place)
+
+
+def instrument_like(
+    base: str, settings: list[str] | None, filters: list[str] | None, like: Path | None
+) -> "InstrumentLike":
+    """Return the instrument that options describe; with ``--like``, they change that one's.
+
+    Unchanged, it stays a name or a path, which outputs record among their inputs.
+    """
+    from momos.calibration.calibration import Calibration
+
+    if not (settings or filters):
+        return base
+    start = Calibration.read(like).instrument if like and base == "on-blaze" else base
+    return changed_instrument(start, settings, filters)

@@ -1,12 +1,12 @@
 """``momos simulate``."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from momos.cli import console, options
 from momos.cli.light import INTERNAL_SOURCES, make_sky, parse_sources
 from momos.cli.options import argument, option
-from momos.cli.parsing import changed_instrument, check_outputs, quantity
+from momos.cli.parsing import check_outputs, instrument_like, quantity
 
 _POINTING = "Target"
 
@@ -24,6 +24,12 @@ def simulate(
     output: Annotated[Path, option("--output -o", "FILE.h5", "The photon table to write.")],
     exptime: options.Exptime = "20",
     seed: Annotated[int, option("--seed", "N", "The same seed gives the same file.")] = 0,
+    exposures: Annotated[
+        int | None,
+        option(
+            "--exposures", "N", "Independent ones, back to back: FILE_1.h5, FILE_2.h5 and so on."
+        ),
+    ] = None,
     peak_rate: Annotated[
         str | None,
         option(
@@ -35,10 +41,7 @@ def simulate(
     instrument: options.Instrument = "on-blaze",
     settings: options.Settings = None,
     filters: options.Filters = None,
-    like: Annotated[
-        Path | None,
-        option("--like", "CAL.fits", "Draw through this calibration's detector.", "Instrument"),
-    ] = None,
+    like: options.Like = None,
     target: Annotated[
         str | None, option("--target", "NAME", "The object's name, for the header.", _POINTING)
     ] = None,
@@ -61,6 +64,7 @@ def simulate(
     radius: options.Radius = None,
     distance: options.Distance = None,
     radial_velocity: options.RadialVelocity = None,
+    redshift: options.Redshift = None,
     atlas: Annotated[
         str | None, option("--atlas", "NAME|FILE", options.ATLAS_HELP, "Sources")
     ] = None,
@@ -75,6 +79,10 @@ def simulate(
     on_sky: options.OnSky = False,
     airmass: options.Airmass = None,
     pwv: options.Pwv = None,
+    seeing: options.Seeing = None,
+    moon: options.Moon = None,
+    moon_separation: options.MoonSeparation = None,
+    moon_altitude: options.MoonAltitude = None,
     sky_table: options.SkyTable = None,
     skycalc: options.Skycalc = False,
     skycalc_set: options.SkycalcSettings = None,
@@ -87,7 +95,8 @@ def simulate(
 
     A bare number is in the unit shown for its option; text such as '5 min' works too.
     """
-    import momos
+    from momos.simulation.series import series_paths, simulate_series
+    from momos.simulation.simulate import simulate as simulate_one
     from momos.storage.formats import check_suffix
 
     sources = parse_sources(
@@ -101,6 +110,7 @@ def simulate(
         radius=radius,
         distance=distance,
         radial_velocity=radial_velocity,
+        redshift=redshift,
         atlas=atlas,
         light_curve=light_curve,
         wave_unit=wave_unit,
@@ -109,21 +119,28 @@ def simulate(
         medium=medium,
     )
     files = [name for each in sources for name in each.files]
-    check_outputs([output], overwrite, [*files, instrument, *(filters or []), sky_table, like])
+    outputs = [output] if exposures is None else series_paths(output, exposures)
+    check_outputs(outputs, overwrite, [*files, instrument, *(filters or []), sky_table, like])
     check_suffix(output, "hdf5")
-    # Unchanged, it stays a path, which the table records among its inputs.
-    design: momos.Instrument | str = instrument
-    if settings or filters:
-        if like and instrument == "on-blaze":
-            design = momos.Calibration.read(like).instrument
-        design = changed_instrument(design, settings, filters)
+    design = instrument_like(instrument, settings, filters, like)
     if ra is not None and any(each.name not in INTERNAL_SOURCES for each in sources):
         on_sky = True
-    sky = make_sky(sources, on_sky, airmass, pwv, sky_table, skycalc, skycalc_set)
+    sky = make_sky(
+        sources,
+        on_sky,
+        airmass=airmass,
+        pwv=pwv,
+        seeing=seeing,
+        moon=moon,
+        moon_separation=moon_separation,
+        moon_altitude=moon_altitude,
+        sky_table=sky_table,
+        skycalc=skycalc,
+        skycalc_set=skycalc_set,
+    )
+    lights = [each.make(sky) for each in sources]
     with console.progress_bars(quiet) as progress:
-        simulation = momos.simulate(
-            [each.make(sky) for each in sources],
-            output,
+        how: dict[str, Any] = dict(
             instrument=design,
             exptime=quantity(exptime, "s"),
             seed=seed,
@@ -140,5 +157,10 @@ def simulate(
             scheduler=scheduler,
             progress=progress,
         )
-    names = ", ".join(map(str, simulation.paths))
-    console.say(f"Wrote {names}: {simulation.photons:,} photons.", quiet=quiet)
+        if exposures is None:
+            simulations = [simulate_one(lights, output, **how)]
+        else:
+            simulations = simulate_series(lights, output, exposures, **how)
+    for simulation in simulations:
+        names = ", ".join(map(str, simulation.paths))
+        console.say(f"Wrote {names}: {simulation.photons:,} photons.", quiet=quiet)

@@ -18,6 +18,7 @@ import tomli_w
 from momos.errors import MomosError
 from momos.instrument import geometry, sections
 from momos.instrument.sections import (
+    ALTERNATIVES,
     MAX_ORDERS,
     MAX_SAMPLES,
     Detector,
@@ -121,8 +122,9 @@ class Instrument(Section):
         if not isinstance(changes, Mapping):
             changes = dict(map(_parse_setting, [changes] if isinstance(changes, str) else changes))
         sections: dict[str, dict[str, Any]] = {}
-        for name, value in _flatten(changes).items():
-            section, _, leaf = self._known_key(name).rpartition(".")
+        given = {self._known_key(name): value for name, value in _flatten(changes).items()}
+        for name, value in _without_alternatives(given).items():
+            section, _, leaf = name.rpartition(".")
             sections.setdefault(section, {})[leaf] = value
         top = sections.pop("", {})
         for section, values in sections.items():
@@ -207,7 +209,7 @@ class Instrument(Section):
         return _flatten(values | {section: vars(values[section]) for section in _SECTIONS})
 
     def _known_key(self, name: str) -> str:
-        known = list(self._values())
+        known = [*self._values(), *ALTERNATIVES]
         if name.lower() in known:
             return name.lower()
         leaf = name.lower().rpartition(".")[2]
@@ -299,6 +301,15 @@ def parse_toml(text: str, origin: PathLike, default_name: str = "on-blaze") -> I
     if "filters" not in map(str.lower, values) and (low < usual_low or high > usual_high):
         return instrument.replace({"filters": []})
     return instrument
+
+
+def _without_alternatives(values: dict[str, object]) -> dict[str, object]:
+    for name, (stored, convert) in ALTERNATIVES.items():
+        if name in values:
+            if stored in values:
+                raise MomosError(f"{name} and {stored} say the same thing. Give only one.")
+            values[stored] = convert(values.pop(name), name)
+    return values
 
 
 def _flatten(values: Mapping[str, object], prefix: str = "") -> dict[str, Any]:

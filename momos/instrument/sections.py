@@ -1,6 +1,7 @@
 """The sections of an instrument file: every key, its default and its allowed range."""
 
 import dataclasses
+import math
 import os
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -124,7 +125,8 @@ def to_toml_value(value: object) -> object:
 MAX_PIXELS = 65_536
 MAX_FIBERS = 64
 MAX_CHIPS = 64
-MAX_ORDERS = 64
+#: A bin holds the index of its order in a signed byte, and a few unlisted orders may be added.
+MAX_ORDERS = 120
 MAX_SAMPLES = 4_000_000
 
 
@@ -235,6 +237,11 @@ class Grating(Section):
     incidence_angle: u.Quantity = key("16.29 deg", quantity("deg", -89, 89))
     diffraction_angle: u.Quantity | None = key(None, optional(quantity("deg", -89, 89)))
 
+    @property
+    def groove_density(self) -> u.Quantity:
+        """The grooves in a millimetre."""
+        return (1 / self.groove_spacing).to("1 / mm")
+
 
 @dataclass(frozen=True)
 class Spectrograph(Section):
@@ -255,6 +262,7 @@ class Detector(Section):
     chips: int = later_key(1, integer(1, MAX_CHIPS))
     chip_gap: u.Quantity = later_key("0 um", quantity("um", 0, 1e5))
     resolving_power: float = key(15, number(1, 1000))
+    quantum_efficiency: float = later_key(1, number(1e-6, 1))
     reference_wavelength: u.Quantity = key("600 nm", quantity("nm", 10, 1e5))
     dead_time: u.Quantity = key("10 us", quantity("us", 0, 1e5))
     pileup_time: u.Quantity = key("1 us", quantity("us", 0, 1e3))
@@ -276,6 +284,30 @@ class Telescope(Section):
     latitude: u.Quantity | None = key(None, optional(quantity("deg", -90, 90)))
     longitude: u.Quantity | None = key(None, optional(quantity("deg", -360, 360)))
     height: u.Quantity | None = key(None, optional(quantity("m", -500, 50_000)))
+
+    @property
+    def diameter(self) -> u.Quantity:
+        """That of a full circle of this area."""
+        return ((4 / math.pi * self.area) ** 0.5).to("m")
+
+
+def _spacing_of(density: object, name: str) -> u.Quantity:
+    if isinstance(density, str):
+        density = re.sub(
+            r"(?i)(?<![a-z])(grooves?|lines?|lp|gr?|ln?)?\s*(/|per )\s*", " /", density
+        )
+    return (1 / quantity("1 / mm", 0.1, 2e4)(density, name)).to("nm")
+
+
+def _area_of(diameter: object, name: str) -> u.Quantity:
+    return (math.pi / 4 * quantity("m", 1e-3, 112)(diameter, name) ** 2).to("m2")
+
+
+#: Keys that give another's value in other terms. Files are written with that other.
+ALTERNATIVES: dict[str, tuple[str, Parser]] = {
+    "grating.groove_density": ("grating.groove_spacing", _spacing_of),
+    "telescope.diameter": ("telescope.area", _area_of),
+}
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ from momos.errors import MomosError, MomosWarning
 from momos.events.observation import ObservationInfo, iso_time
 from momos.events.readouts.convert import unix_microseconds
 from momos.events.table import TICKS_PER_SECOND
-from momos.instrument.instrument import Instrument
-from momos.sources.base import Sky, Source
+from momos.sources.base import Shifted, Sky, Source
 from momos.sources.skies import DEFAULT_AIRMASS, ModelSky, TableSky
 from momos.sources.stars import Star
 
@@ -27,18 +26,6 @@ _MOST_AIRMASS_CHANGE = 0.1
 _UNIX_RANGE = (63_072_000, 4_102_444_800)
 
 Start: TypeAlias = str | float | datetime | Time
-
-
-class Shifted(Source):
-    """A star seen from the moving Earth."""
-
-    def __init__(self, source: Source, stretch: float) -> None:
-        self.source, self.stretch = source, stretch
-        self.description, self.is_lamp = source.description, source.is_lamp
-
-    def photon_rate(self, edges_nm: np.ndarray, instrument: Instrument) -> np.ndarray:
-        """Return the photons whose barycentric wavelengths are `stretch` times these."""
-        return self.source.photon_rate(edges_nm * self.stretch, instrument)
 
 
 def unix_seconds(start: Start) -> float:
@@ -88,7 +75,7 @@ def sky_toward(sky: Source, seen: ObservationInfo) -> Source:
             _warn(
                 f"The target is at airmass {airmass:.2f}, so that of {sky.airmass:g} is not used."
             )
-        return ModelSky(airmass, sky.pwv_mm)
+        return ModelSky(airmass, sky.pwv_mm, sky.moon, sky.seeing)
     origin = "table" if isinstance(sky, TableSky) else "model"
     _warn(f"The sky's {origin} keeps its own airmass, though the target is at {airmass:.2f}.")
     return sky

@@ -167,11 +167,19 @@ _WATER_GROWTH = 0.7
 
 def scattering_depth(wavelength_nm: np.ndarray) -> np.ndarray:
     """Return the zenith optical depth of Rayleigh and aerosol scattering."""
+    return rayleigh_depth(wavelength_nm) + aerosol_depth(wavelength_nm)
+
+
+def rayleigh_depth(wavelength_nm: np.ndarray) -> np.ndarray:
+    """Return the zenith optical depth of the air's molecules."""
     micron = wavelength_nm / 1e3
     exponent = 3.9 + 0.074 * micron + 0.05 / micron
-    rayleigh = _PRESSURE_ATM * (8.6e-3 + 6.5e-6 * _ALTITUDE_KM) * micron**-exponent
-    aerosol_magnitudes = 0.014 * np.maximum(micron, 0.4) ** -1.38
-    return rayleigh + aerosol_magnitudes * np.log(10) / 2.5
+    return _PRESSURE_ATM * (8.6e-3 + 6.5e-6 * _ALTITUDE_KM) * micron**-exponent
+
+
+def aerosol_depth(wavelength_nm: np.ndarray) -> np.ndarray:
+    """Return the zenith optical depth of aerosols."""
+    return 0.014 * np.maximum(wavelength_nm / 1e3, 0.4) ** -1.38 * np.log(10) / 2.5
 
 
 def ozone_depth(wavelength_nm: np.ndarray) -> np.ndarray:
@@ -205,10 +213,11 @@ def _oxygen_depth(upper: int, band_strength: float) -> tuple[np.ndarray, np.ndar
     return 1e7 / grid, depth * band_strength * _OXYGEN_PER_CM2 / (2 * np.pi * _OXYGEN_HALF_WIDTH)
 
 
+SQUARE_ARCSEC_IN_SR = (180 * 3600 / np.pi) ** 2
 #: One rayleigh in photons/s/m²/arcsec².
-_RAYLEIGH = 1e10 / (4 * np.pi) / (180 * 3600 / np.pi) ** 2
+RAYLEIGH = 1e10 / (4 * np.pi) / SQUARE_ARCSEC_IN_SR
 _EARTH_RADIUS_KM = 6371.0
-_MESOPAUSE_KM, _IONOSPHERE_KM = 90.0, 270.0
+MESOPAUSE_KM, _IONOSPHERE_KM = 90.0, 270.0
 _MESOPAUSE_KELVIN = 190.0
 
 #: Vacuum nm, and rayleighs at the zenith: [OI] and Na D; then [NI] and the red [OI] pair.
@@ -239,30 +248,31 @@ RANGE_NM = (300.0, 1200.0)
 
 def emission(edges_nm: np.ndarray, airmass: float) -> np.ndarray:
     """Return the photons/s/m²/arcsec² in each cell."""
-    low, high = _slant(airmass, _MESOPAUSE_KM), _slant(airmass, _IONOSPHERE_KM)
-    lines = low * deposit_lines(*_mesopause_lines(), edges_nm)
+    low, high = slant(airmass, MESOPAUSE_KM), slant(airmass, _IONOSPHERE_KM)
+    lines = low * deposit_lines(*mesopause_lines(), edges_nm)
     wavelength, rayleighs = np.transpose(_IONOSPHERE_LINES)
     lines += high * deposit_lines(wavelength, rayleighs, edges_nm)
     middle = centers(edges_nm)
     continuum = low * np.interp(middle, *_AIRGLOW_CONTINUUM) + np.interp(middle, *_ZODIACAL_LIGHT)
-    return lines * _RAYLEIGH + continuum * np.diff(edges_nm) / 1e3
+    return lines * RAYLEIGH + continuum * np.diff(edges_nm) / 1e3
 
 
 def airglow_lines() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return ascending vacuum nm, rayleighs, and which lines are atoms', and so exactly known."""
-    lines = np.hstack([_mesopause_lines(), np.transpose(_IONOSPHERE_LINES)])
+    lines = np.hstack([mesopause_lines(), np.transpose(_IONOSPHERE_LINES)])
     nm, rayleighs = lines[:, np.argsort(lines[0])]
     return nm, rayleighs, np.isin(nm, np.transpose(_MESOPAUSE_LINES + _IONOSPHERE_LINES)[0])
 
 
-def _slant(airmass: float, height_km: float) -> float:
+def slant(airmass: float, height_km: float) -> float:
     """Return van Rhijn's path through a thin shell, relative to that at the zenith."""
     ratio = _EARTH_RADIUS_KM / (_EARTH_RADIUS_KM + height_km)
     return (1 - ratio**2 * (1 - airmass**-2)) ** -0.5
 
 
 @cache
-def _mesopause_lines() -> tuple[np.ndarray, np.ndarray]:
+def mesopause_lines() -> tuple[np.ndarray, np.ndarray]:
+    """Return the vacuum nm and the rayleighs of the lines that shine from the mesopause."""
     bands = [(*hydroxyl_band(*levels), total) for levels, total in _HYDROXYL_BANDS.items()]
     bands.append((*oxygen_band(0, 1, _MESOPAUSE_KELVIN), _OXYGEN_BAND_RAYLEIGHS))
     parts = [np.array([1e7 / wavenumber, share * total]) for wavenumber, share, total in bands]

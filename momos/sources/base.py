@@ -11,8 +11,11 @@ from importlib.resources import files
 import numpy as np
 
 from momos.errors import MomosError, MomosWarning
+from momos.instrument import sections
 from momos.instrument.filters import lit_range_nm
 from momos.instrument.instrument import Instrument
+from momos.sources.conditions import share_in_fiber
+from momos.sources.samples import centers
 
 
 class Source(ABC):
@@ -28,6 +31,8 @@ class Source(ABC):
 
     description: str
     is_lamp: bool = False
+    #: Whether seeing blurs its light off the fiber.
+    is_point: bool = False
 
     @abstractmethod
     def photon_rate(self, edges_nm: np.ndarray, instrument: Instrument) -> np.ndarray:
@@ -42,7 +47,7 @@ class Source(ABC):
         Parameters
         ----------
         band : str
-            One of ``UBVRI`` (Vega) or ``ugriz`` (AB).
+            Such as ``V``, ``r`` or ``J``; :doc:`/sources` lists them.
 
         Returns
         -------
@@ -59,6 +64,10 @@ class Source(ABC):
 
 class Sky(Source):
     """The night sky: a source of airglow, which also absorbs the light of stars."""
+
+    airmass: float = 1.0
+    #: Arcsec at the zenith and 500 nm; None if all of a star's light enters the fiber.
+    seeing: float | None = None
 
     @abstractmethod
     def radiance(self, edges_nm: np.ndarray) -> np.ndarray:
@@ -82,6 +91,17 @@ class Sky(Source):
         self.check_covers(*lit_range_nm(instrument))
         return self.radiance(edges_nm) * fiber_area(instrument) * effective_area(instrument)
 
+    def reaching(self, source: Source, edges_nm: np.ndarray, instrument: Instrument) -> np.ndarray:
+        """Return the photons a second of a source that pass the air and enter the fiber.
+
+        :meta private:
+        """
+        rate = source.photon_rate(edges_nm, instrument) * self.transmission(edges_nm)
+        if self.seeing is None or not source.is_point:
+            return rate
+        diameter = instrument.telescope.fiber_diameter.to_value("arcsec")
+        return rate * share_in_fiber(centers(edges_nm), self.seeing, self.airmass, diameter)
+
     @abstractmethod
     def check_covers(self, low: float, high: float) -> None:
         """Warn if the sky is not known from `low` to `high` nm.
@@ -100,13 +120,33 @@ class UnderSky(Source):
 
     def photon_rate(self, edges_nm: np.ndarray, instrument: Instrument) -> np.ndarray:
         """Return what the sky lets through, and its airglow if the source has a scale."""
-        rate = self.source.photon_rate(edges_nm, instrument) * self.sky.transmission(edges_nm)
+        rate = self.sky.reaching(self.source, edges_nm, instrument)
         return rate if self.is_lamp else rate + self.sky.photon_rate(edges_nm, instrument)
 
 
+class Shifted(Source):
+    """A source whose wavelengths are divided by `stretch`, as by the Earth's motion."""
+
+    def __init__(self, source: Source, stretch: float, remark: str = "") -> None:
+        self.source, self.stretch = source, stretch
+        self.description = source.description + remark
+        self.is_lamp, self.is_point = source.is_lamp, source.is_point
+
+    def photon_rate(self, edges_nm: np.ndarray, instrument: Instrument) -> np.ndarray:
+        """Return the photons whose own wavelengths are `stretch` times these."""
+        return self.source.photon_rate(edges_nm * self.stretch, instrument)
+
+
+def checked_redshift(redshift: object) -> float:
+    """Return a redshift, refusing one that no source has."""
+    return sections.number(-0.9, 100)(redshift, "`redshift`")
+
+
 def effective_area(instrument: Instrument) -> float:
-    """Return the telescope's area in m², times its throughput."""
-    return instrument.telescope.area.to_value("m2") * instrument.telescope.throughput
+    """Return the telescope's area in m², times its throughput and the detector's efficiency."""
+    telescope = instrument.telescope
+    area = telescope.area.to_value("m2") * telescope.throughput
+    return area * instrument.detector.quantum_efficiency
 
 
 def fiber_area(instrument: Instrument) -> float:

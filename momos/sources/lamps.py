@@ -5,7 +5,7 @@ import numpy as np
 from momos.instrument.instrument import Instrument
 from momos.readers.labels import UnitLike
 from momos.sources.atlas import AtlasLike, LineLamp, load_atlas
-from momos.sources.base import Source
+from momos.sources.base import Shifted, Source, checked_redshift
 from momos.storage.formats import remembers_files
 
 
@@ -32,7 +32,11 @@ def flat() -> Source:
 
 @remembers_files
 def lamp(
-    atlas: AtlasLike = "hgar", *, wave_unit: UnitLike | None = None, medium: str | None = None
+    atlas: AtlasLike = "hgar",
+    *,
+    wave_unit: UnitLike | None = None,
+    medium: str | None = None,
+    redshift: float = 0.0,
 ) -> Source:
     """Make an emission-line lamp.
 
@@ -44,10 +48,14 @@ def lamp(
         The unit of the file's wavelengths, if it states none.
     medium : {"air", "vacuum"}, optional
         The medium of the file's wavelengths, if it states none.
+    redshift : float
+        Wavelengths grow by 1 + this, to make a list of lines into an emission-line source.
 
     Returns
     -------
     Source
-        It also serves as the ``atlas`` of `momos.calibrate`.
+        Without a redshift, it also serves as the ``atlas`` of `momos.calibrate`.
     """
-    return LineLamp(load_atlas(atlas, wave_unit=wave_unit, medium=medium))
+    shift = checked_redshift(redshift)
+    lines = LineLamp(load_atlas(atlas, wave_unit=wave_unit, medium=medium))
+    return Shifted(lines, 1 / (1 + shift), f", z = {shift:g}") if shift else lines

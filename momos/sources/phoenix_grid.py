@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import astropy.units as u
 
@@ -41,16 +41,17 @@ class _Model(NamedTuple):
 
 
 def phoenix(
-    temperature: Any = 5800 * u.K,
+    temperature: u.Quantity = 5800 * u.K,
     *,
     log_g: float = 4.5,
     metallicity: float = 0.0,
     folder: PathLike | None = None,
     magnitude: float | None = None,
     band: str = "V",
-    radius: Any = None,
-    distance: Any = None,
-    radial_velocity: Any = None,
+    radius: u.Quantity | None = None,
+    distance: u.Quantity | None = None,
+    radial_velocity: u.Quantity | None = None,
+    redshift: float = 0.0,
 ) -> Source:
     """Make a star from the nearest PHOENIX model, with a warning if that is not the one asked for.
 
@@ -67,17 +68,19 @@ def phoenix(
     magnitude : float, optional
         The brightness above the atmosphere; 12 unless a radius and distance are given.
     band : str
-        The magnitude's band: one of ``UBVRI`` (Vega) or ``ugriz`` (AB).
+        The magnitude's band, such as ``V``, ``r`` or ``J``; :doc:`/sources` lists them.
     radius, distance : `~astropy.units.Quantity`, optional
         Together, they set the brightness instead of a magnitude.
     radial_velocity : `~astropy.units.Quantity`, optional
         Positive when receding.
+    redshift : float
+        Wavelengths grow by 1 + this. A magnitude is that of the shifted spectrum.
 
     Returns
     -------
     Source
     """
-    placement = Placement.of(magnitude, band, radius, distance, radial_velocity)
+    placement = Placement.of(magnitude, band, radius, distance, radial_velocity, redshift)
     wanted = _Model(
         sections.quantity("K", 100, 1e6)(temperature, "temperature").to_value(u.K),
         sections.number(-2, 10)(log_g, "log_g"),

@@ -2,14 +2,24 @@
 
 from dataclasses import dataclass, field, replace
 
+import astropy.constants as constants
 import numpy as np
 
 from momos.readers.curves import warn
+
+_SECOND_RADIATION_CONSTANT = (constants.h * constants.c / constants.k_B).to_value("nm K")
 
 
 def centers(edges: np.ndarray) -> np.ndarray:
     """Return the middle of each cell."""
     return (edges[:-1] + edges[1:]) / 2
+
+
+def planck(wavelength_nm: np.ndarray, kelvin: float) -> np.ndarray:
+    """Return the photons/s/m²/nm that leave a black surface."""
+    energy = _SECOND_RADIATION_CONSTANT / (wavelength_nm * kelvin)
+    occupation = np.exp(-energy) / -np.expm1(-energy)
+    return 2 * np.pi * constants.c.value * (wavelength_nm * 1e-9) ** -4 * occupation * 1e-9
 
 
 def deposit_lines(wavelength: np.ndarray, strength: np.ndarray, edges: np.ndarray) -> np.ndarray:

@@ -1,7 +1,6 @@
 """Stars and users' spectra, scaled to a brightness and given a velocity."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import astropy.constants as constants
 import astropy.units as u
@@ -11,10 +10,11 @@ from momos.errors import MomosError
 from momos.instrument import sections
 from momos.instrument.filters import lit_range_nm
 from momos.instrument.instrument import Instrument
-from momos.readers.curves import warn
+from momos.readers.curves import CurveLike, warn
+from momos.readers.labels import UnitLike
 from momos.sources.bands import check_band, magnitude_of
-from momos.sources.base import Source, effective_area, fiber_area
-from momos.sources.samples import SampledSpectrum
+from momos.sources.base import Source, checked_redshift, effective_area, fiber_area
+from momos.sources.samples import SampledSpectrum, planck
 from momos.sources.spectra import read_spectrum
 from momos.storage.formats import remembers_files
 from momos.units import as_quantity, positive_value
@@ -23,15 +23,15 @@ from momos.units import as_quantity, positive_value
 DEFAULT_MAGNITUDE = 12.0
 #: Photons/s/m²/nm, twenty times sunlight. Only a star's own surface is brighter.
 _SURFACE_FLUX = 1e20
-_SECOND_RADIATION_CONSTANT = (constants.h * constants.c / constants.k_B).to_value(u.nm * u.K)
 _LIGHT_SPEED = constants.c.to_value(u.km / u.s)
 
 
 class Star(Source):
-    """A spectrum above the atmosphere, all of whose light enters the fiber."""
+    """A spectrum above the atmosphere."""
 
     def __init__(self, spectrum: SampledSpectrum, description: str) -> None:
         self.spectrum, self.description, self.is_lamp = spectrum, description, spectrum.relative
+        self.is_point = not spectrum.extended
 
     def photon_rate(self, edges_nm: np.ndarray, instrument: Instrument) -> np.ndarray:
         """Return the photons a second that the telescope gathers."""
@@ -63,10 +63,17 @@ class Placement:
     #: (radius / distance)², which takes flux from a star's surface to the observer.
     dilution: float | None
     velocity_km_s: float
+    redshift: float
 
     @classmethod
     def of(
-        cls, magnitude: Any, band: str, radius: Any, distance: Any, velocity: Any
+        cls,
+        magnitude: float | u.Quantity | None,
+        band: str,
+        radius: object,
+        distance: object,
+        velocity: object,
+        redshift: float,
     ) -> "Placement":
         """Check a user's options."""
         check_band(band)
@@ -76,7 +83,13 @@ class Placement:
             if isinstance(magnitude, u.Quantity) and magnitude.unit == u.mag:
                 magnitude = magnitude.value[()]
             magnitude = sections.number(-30, 50)(magnitude, "magnitude")
-        return cls(magnitude, band, _dilution(radius, distance), _velocity(velocity))
+        return cls(
+            magnitude,
+            band,
+            _dilution(radius, distance),
+            _velocity(velocity),
+            checked_redshift(redshift),
+        )
 
     def star(self, spectrum: SampledSpectrum, at_surface: bool) -> Star:
         """Shift and scale a spectrum. One that is not at a star's surface may keep its own flux."""
@@ -85,8 +98,12 @@ class Placement:
             beta = self.velocity_km_s / _LIGHT_SPEED
             spectrum = spectrum.stretched(np.sqrt((1 + beta) / (1 - beta)))
             details.append(f"{self.velocity_km_s:+g} km/s")
+        if self.redshift:
+            spectrum = spectrum.stretched(1 + self.redshift)
+            details.append(f"z = {self.redshift:g}")
         if self.dilution is not None:
-            spectrum = spectrum.scaled(self.dilution)
+            # A luminosity distance fixes the energy that arrives, and each photon has less.
+            spectrum = spectrum.scaled(self.dilution * (1 + self.redshift))
             details.append(f"radius / distance = {self.dilution**0.5:.6g}")
         elif self.magnitude is not None or at_surface:
             wanted = DEFAULT_MAGNITUDE if self.magnitude is None else self.magnitude
@@ -95,7 +112,7 @@ class Placement:
         return Star(spectrum, ", ".join(details))
 
 
-def _dilution(radius: Any, distance: Any) -> float | None:
+def _dilution(radius: object, distance: object) -> float | None:
     if radius is None and distance is None:
         return None
     if radius is None or distance is None:
@@ -110,7 +127,7 @@ def _dilution(radius: Any, distance: Any) -> float | None:
     return ratio**2
 
 
-def _velocity(velocity: Any) -> float:
+def _velocity(velocity: object) -> float:
     if velocity is None:
         return 0.0
     speed = as_quantity(velocity, u.km / u.s, "radial_velocity").to_value(u.km / u.s)
@@ -120,13 +137,14 @@ def _velocity(velocity: Any) -> float:
 
 
 def blackbody(
-    temperature: Any = 5800 * u.K,
+    temperature: u.Quantity = 5800 * u.K,
     *,
     magnitude: float | None = None,
     band: str = "V",
-    radius: Any = None,
-    distance: Any = None,
-    radial_velocity: Any = None,
+    radius: u.Quantity | None = None,
+    distance: u.Quantity | None = None,
+    radial_velocity: u.Quantity | None = None,
+    redshift: float = 0.0,
 ) -> Source:
     """Make a star with Planck's spectrum.
 
@@ -137,40 +155,40 @@ def blackbody(
     magnitude : float, optional
         The brightness above the atmosphere; 12 unless a radius and distance are given.
     band : str
-        The magnitude's band: one of ``UBVRI`` (Vega) or ``ugriz`` (AB).
+        The magnitude's band, such as ``V``, ``r`` or ``J``; :doc:`/sources` lists them.
     radius, distance : `~astropy.units.Quantity`, optional
         Together, they set the brightness instead of a magnitude.
     radial_velocity : `~astropy.units.Quantity`, optional
         Positive when receding.
+    redshift : float
+        Wavelengths grow by 1 + this. A magnitude is that of the shifted spectrum.
 
     Returns
     -------
     Source
     """
-    placement = Placement.of(magnitude, band, radius, distance, radial_velocity)
+    placement = Placement.of(magnitude, band, radius, distance, radial_velocity, redshift)
     kelvin = sections.quantity("K", 100, 1e9)(temperature, "temperature").to_value(u.K)
     wavelength = np.geomspace(10, 1e5, 20_000)
-    energy = _SECOND_RADIATION_CONSTANT / (wavelength * kelvin)
-    occupation = np.exp(-energy) / -np.expm1(-energy)
-    density = 2 * np.pi * constants.c.value * (wavelength * 1e-9) ** -4 * occupation * 1e-9
-    surface = SampledSpectrum(f"blackbody, {kelvin:g} K", wavelength, density)
+    surface = SampledSpectrum(f"blackbody, {kelvin:g} K", wavelength, planck(wavelength, kelvin))
     return placement.star(surface, at_surface=True)
 
 
 @remembers_files
 def spectrum(
-    origin: Any,
+    origin: CurveLike,
     /,
     *,
-    wave_unit: Any = None,
-    flux_unit: Any = None,
+    wave_unit: UnitLike | None = None,
+    flux_unit: UnitLike | None = None,
     medium: str | None = None,
     flux_column: str | int | None = None,
     magnitude: float | None = None,
     band: str = "V",
-    radius: Any = None,
-    distance: Any = None,
-    radial_velocity: Any = None,
+    radius: u.Quantity | None = None,
+    distance: u.Quantity | None = None,
+    radial_velocity: u.Quantity | None = None,
+    redshift: float = 0.0,
 ) -> Source:
     """Make a source from your own spectrum.
 
@@ -191,17 +209,19 @@ def spectrum(
     magnitude : float, optional
         The brightness above the atmosphere to scale to.
     band : str
-        The magnitude's band: one of ``UBVRI`` (Vega) or ``ugriz`` (AB).
+        The magnitude's band, such as ``V``, ``r`` or ``J``; :doc:`/sources` lists them.
     radius, distance : `~astropy.units.Quantity`, optional
         Together, they scale a model that gives the flux at a star's surface.
     radial_velocity : `~astropy.units.Quantity`, optional
         Added to the spectrum's own; positive when receding.
+    redshift : float
+        Wavelengths grow by 1 + this. A magnitude is that of the shifted spectrum.
 
     Returns
     -------
     Source
     """
-    placement = Placement.of(magnitude, band, radius, distance, radial_velocity)
+    placement = Placement.of(magnitude, band, radius, distance, radial_velocity, redshift)
     samples = read_spectrum(
         origin, wave_unit=wave_unit, flux_unit=flux_unit, medium=medium, flux_column=flux_column
     )
