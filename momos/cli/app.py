@@ -15,6 +15,7 @@ from momos.cli import (
     info,
     plot,
     reduce,
+    search,
     simulate,
     velocity,
 )
@@ -93,5 +94,6 @@ app.command(cls=_Command)(reduce.log)
 app.command(cls=_Command)(reduce.reduce)
 app.command(cls=_Command)(velocity.velocity)
 app.command(cls=_Command)(design.design)
+app.command(cls=_Command)(search.search)
 app.command(cls=_Command)(info.info)
 app.command(cls=_Command)(plot.plot)

@@ -5,10 +5,14 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING
 
 import typer
 
 from momos.errors import MomosWarning
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
 
 #: A label and its value.
 Fact = tuple[str, object]
@@ -52,6 +56,18 @@ def table_text(rows: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ("  ".join(map(str.rjust, row, widths)) for row in rows)
     return "\n".join(f"  {line}".rstrip() for line in lines)
+
+
+def column_text(table: "QTable", columns: Iterable[tuple[str, str, str, str]]) -> str:
+    """Lay out the columns that a table has, from a name, two lines of heading and a format."""
+    import numpy as np
+
+    cells = [
+        [upper, lower, *(format(value, style) for value in np.asarray(table[name]))]
+        for name, upper, lower, style in columns
+        if name in table.colnames
+    ]
+    return table_text(list(zip(*cells, strict=True)))
 
 
 @contextmanager

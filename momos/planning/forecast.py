@@ -1,191 +1,189 @@
-"""A design's coverage, sharpness and bleed, and the S/N that mean photon rates will reach."""
+"""The S/N that mean photon rates will reach, for any brightness and any exposure time."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import astropy.units as u
 import numpy as np
-from astropy.constants import c
-from astropy.table import QTable
 
-from momos.instrument import Instrument, filters, geometry
-from momos.response import ideal
-from momos.units import FWHM_PER_SIGMA, HC
+from momos.instrument import Instrument
+from momos.planning.bins import Bins
+from momos.planning.fibers import Fiber, Noise
+from momos.sources.base import Sky, Source
+from momos.sources.lamps import Flat
+from momos.spectra.resampling import interpolate_chips, line_sigma
+from momos.spectra.smoothing import Estimate
 
-# The range of detector.resolving_power, finely enough to interpolate in.
-_RESOLVING_POWERS = np.geomspace(1, 1000, 200)
-_TRIAL_PIXELS = 16
-_SPREAD_NODES = 6
-_ROUNDS, _STEPS = 2, 30
-# S/N goes as the brightness or as its root, and steps of this power converge for both.
-_STEP_POWER = 4 / 3
-#: The band is where the filters pass this share of their best.
-_IN_BAND = 0.5
-
-
-def edge_wavelengths(instrument: Instrument) -> np.ndarray:
-    """Return vacuum nm where each pixel starts and the last ends, shaped (order, pixel + 1)."""
-    edges = geometry.layout(instrument).position(np.arange(instrument.detector.pixels + 1))
-    return geometry.wavelengths(instrument, edges)
+#: The noise is costly to find, and nearly linear in the star's brightness. So it is interpolated
+#: from a brightness within this factor, if there is one.
+_NEAR = 3.0
+#: Brightnesses and times are looked for within this many e-folds, in steps of the second.
+_REACH, _STRIDE = 70.0, 2.0
+#: Further sky fibers are taken to be like this many.
+MOST_SKY_FIBERS = 4
 
 
-def sample_table(instrument: Instrument) -> QTable:
-    """Return a row for each order and pixel."""
-    wavelength = instrument.wavelength.to_value("nm")
-    order, pixel = np.meshgrid(instrument.orders, np.arange(wavelength.shape[1]), indexing="ij")
-    columns = {
-        "order": order,
-        "pixel": pixel,
-        "wavelength": wavelength * u.nm,
-        "blaze": instrument.blaze_efficiency,
-        "filters": filters.transmission(instrument, wavelength),
-        "bleed": _bleed(instrument, wavelength, instrument.detector.resolving_power),
-    }
-    return QTable({name: values.ravel() for name, values in columns.items()})
+class Dimmed(Source):
+    """A source's own light under a sky, without the airglow."""
+
+    def __init__(self, source: Source, sky: Sky | None) -> None:
+        self.source, self.sky, self.description = source, sky, source.description
+
+    def photon_rate(self, edges_nm: np.ndarray, instrument: Instrument) -> np.ndarray:
+        """Return the photons a second that enter the fiber."""
+        if self.sky is None:
+            return self.source.photon_rate(edges_nm, instrument)
+        return self.sky.reaching(self.source, edges_nm, instrument)
 
 
-def order_table(instrument: Instrument, bleed_limit: float) -> QTable:
-    """Return a row for each order."""
-    edges, wavelength = edge_wavelengths(instrument), instrument.wavelength.to_value("nm")
-    center = geometry.wavelengths(instrument, [instrument.detector.pixels / 2])[:, 0]
-    step = geometry.layout(instrument).gradient(np.log(wavelength)).mean(axis=1)
-    line = np.hypot(1 / instrument.spectrograph.resolving_power, step * FWHM_PER_SIGMA / 12**0.5)
-    detector, blaze = instrument.detector, instrument.blaze_efficiency
-    worst_pixel = detector.resolving_power * (1 - detector.resolving_power_spread)
-    return QTable(
-        {
-            "order": instrument.orders,
-            "start": edges[:, 0] * u.nm,
-            "end": edges[:, -1] * u.nm,
-            "pixel_width": step * c.to("km/s"),
-            "resolving_power": 1 / line,
-            "mkid_resolving_power": (
-                detector.resolving_power * detector.reference_wavelength.to_value("nm") / center
-            ),
-            "blaze_mean": blaze.mean(axis=1),
-            "blaze_peak": blaze.max(axis=1),
-            "bleed": _bleed(instrument, wavelength, detector.resolving_power).mean(axis=1),
-            "bleed_worst": _pixel_bleed(instrument, wavelength, worst_pixel).max(axis=1),
-            "least_resolving_power": [
-                _crossing(curve, bleed_limit) for curve in _bleed_curves(instrument).T
-            ],
-        }
-    )
+class SkyFibers(NamedTuple):
+    """The number of fibers whose mean is subtracted, and the first few of them."""
+
+    count: int
+    fibers: Sequence[Fiber]
 
 
-def gap_table(instrument: Instrument) -> QTable:
-    """Return the stretches between orders that lie in the bandpass and fall off the array."""
-    edges = edge_wavelengths(instrument)[::-1]
-    low, high = (edge.to_value("nm") for edge in instrument.bandpass)
-    start, end = edges[:-1, -1].clip(low, high), edges[1:, 0].clip(low, high)
-    return QTable({"start": start[end > start] * u.nm, "end": end[end > start] * u.nm})
-
-
-def least_resolving_power(instrument: Instrument, bleed_limit: float) -> float:
-    """Return the detector's resolving power at which the mean bleed falls to the limit."""
-    return _crossing(_bleed_curves(instrument).mean(axis=1), bleed_limit)
-
-
-def _bleed(instrument: Instrument, wavelength: np.ndarray, resolving_power: float) -> np.ndarray:
-    """Return the bleed averaged over the pixels' even spread in resolving power."""
-    nodes, weights = np.polynomial.legendre.leggauss(_SPREAD_NODES)
-    powers = resolving_power * (1 + instrument.detector.resolving_power_spread * nodes)
-    each = [_pixel_bleed(instrument, wavelength, power) for power in powers]
-    return np.average(each, axis=0, weights=weights)
-
-
-def _pixel_bleed(instrument: Instrument, wavelength: np.ndarray, power: float) -> np.ndarray:
-    sigma = geometry.energy_sigma(instrument) * instrument.detector.resolving_power / power
-    tail = instrument.faults.tail_fraction, instrument.faults.tail_length
-    return ideal.bleed(HC / wavelength, sigma, *tail)
-
-
-def _bleed_curves(instrument: Instrument) -> np.ndarray:
-    """Return each order's mean bleed at every trial resolving power."""
-    positions = (np.arange(_TRIAL_PIXELS) + 0.5) * instrument.detector.pixels / _TRIAL_PIXELS
-    # Bleed depends on energy over width alone, so one call serves all the trials.
-    scaled = geometry.wavelengths(instrument, positions)[..., np.newaxis] / _RESOLVING_POWERS
-    return _bleed(instrument, scaled, 1).mean(axis=1).T
-
-
-def _crossing(bleed: np.ndarray, limit: float) -> float:
-    if bleed[0] <= limit:
-        return float(_RESOLVING_POWERS[0])
-    falling = -np.log(bleed.clip(1e-300))
-    return float(np.interp(-np.log(limit), falling, _RESOLVING_POWERS, right=np.inf))
-
-
-@dataclass(frozen=True)
 class Forecast:
-    """An exposure's mean photons, shaped (order, pixel), and the noise that they bring.
+    """A star in one fiber, less the sky that others measure. Rates are (order, pixel).
 
-    Attributes
-    ----------
-    sky_fibers : int
-        The fibers whose mean sky is subtracted; 0 if the sky is taken as known.
+    A *scale* is a factor on the star's brightness.
     """
 
-    instrument: Instrument
-    exptime: float
-    star: np.ndarray
-    sky: np.ndarray
-    sky_fibers: int
+    def __init__(self, fiber: Fiber, star: Source, sky: Sky | None, blank: SkyFibers) -> None:
+        self.fiber, self.source, self.atmosphere = fiber, star, sky
+        self._star = fiber.rates(Dimmed(star, sky))
+        self._sky = np.zeros_like(self._star) if sky is None else fiber.rates(sky)
+        self.star, self.sky = self._star[fiber.listed], self._sky[fiber.listed]
+        self.sky_fibers = blank.count if sky is not None and self.sky.any() else 0
+        self._subtracted = Noise(np.zeros_like(self.sky), np.zeros_like(self.sky))
+        if sky is not None and self.sky_fibers:
+            self._subtracted = _noise_of_mean_sky(fiber, sky, blank)
+        self.usable = fiber.usable & np.isfinite(self._subtracted.shot + self._subtracted.floor)
+        self._known: dict[float, Noise] = {}
+        for scale in (0.0, 1.0):
+            self._learn(scale)
 
-    def peak_rate(self, scale: float = 1.0) -> float:
-        """Return the photons a second in the brightest pixel."""
-        return float((scale * self.star + self.sky).sum(axis=0).max() / self.exptime)
+    def pixel_rates(self, scale: float = 1.0) -> np.ndarray:
+        """Return the photons a second on each pixel, of all orders."""
+        return (scale * self._star + self._sky).sum(axis=0)
 
-    def variance(self, scale: float = 1.0) -> np.ndarray:
-        """Return the variance of the counts, for a star `scale` times as bright."""
-        variance = self._sorted_variance(scale * self.star + self.sky)
-        if self.sky_fibers and self.sky.any():
-            variance += self._sorted_variance(self.sky) / self.sky_fibers
-        return variance
+    def variance(self, seconds: float, scale: float = 1.0, *, divided: bool = True) -> np.ndarray:
+        """Return the variance of the star's counts, which is infinite where they are flagged.
 
-    def scale_for(self, snr: float) -> float:
-        """Return the factor on the star at which `median_snr` is `snr`; NaN if there is none."""
-        dark, scale = self.variance(0), 1.0
-        for _ in range(_ROUNDS):
-            # The variance is nearly linear in the star's brightness, and costly to find.
-            slope = ((self.variance(scale) - dark) / scale).clip(0)
-            for _ in range(_STEPS):
-                found = self.median_snr(scale * self.star / np.sqrt(dark + scale * slope))
-                if not found > 0:
-                    return np.nan
-                scale *= (snr / found) ** _STEP_POWER
+        It has the error of the flat in it, if they are to be `divided` by that.
+        """
+        fiber, own = self.fiber, self._noise(scale)
+        shot = own.shot * fiber.losses(scale * self._star + self._sky) + self._subtracted.shot
+        floor = own.floor + self._subtracted.floor
+        if divided:
+            floor = floor + fiber.flat_variance * (scale * self.star) ** 2
+        reads = 1 + 1 / self.sky_fibers if self.sky_fibers else 1
+        variance = shot * seconds + floor * seconds**2 + reads * fiber.read_variance(seconds)
+        return np.where(self.usable, np.maximum(variance, 1e-300), np.inf)
+
+    def snr(self, bins: Bins, seconds: float, scale: float = 1.0) -> np.ndarray:
+        """Return the S/N in each bin of the merged spectrum."""
+        return bins.snr(scale * seconds * self.star, self.variance(seconds, scale))
+
+    def median_snr(self, bins: Bins, seconds: float, scale: float = 1.0) -> float:
+        """Return the median S/N of the chosen bins."""
+        return bins.median(self.snr(bins, seconds, scale))
+
+    def scale_for(self, snr: float, bins: Bins, seconds: float, *, exact: bool = True) -> float:
+        """Return the scale at which `median_snr` is `snr`; NaN if there is none."""
+
+        def reached(scale: float) -> float:
+            return self.median_snr(bins, seconds, scale)
+
+        scale = _solve(reached, snr, 1.0)
+        if exact and np.isfinite(scale):
+            self._learn(scale)
+            return _solve(reached, snr, scale)
         return scale
 
-    def merged(self, snr: np.ndarray) -> np.ndarray:
-        """Return the S/N of each sample once the other orders at its wavelength are added."""
-        wavelength = self.instrument.wavelength.to_value("nm")
-        width = geometry.layout(self.instrument).gradient(wavelength)
-        rows = zip(wavelength, snr**2 / width, strict=True)
-        return np.sqrt(width * sum(np.interp(wavelength, *row, 0, 0) for row in rows))
+    def time_for(self, snr: float, bins: Bins, guess: float) -> float:
+        """Return the seconds in which `median_snr` reaches `snr`; infinite if it never does."""
+        seconds = _solve(lambda seconds: self.median_snr(bins, seconds), snr, guess)
+        return np.inf if np.isnan(seconds) else seconds
 
-    def leading(self) -> np.ndarray:
-        """Find the lit samples whose order has the best blaze at their wavelength."""
-        wavelength = self.instrument.wavelength.to_value("nm")
-        blaze = self.instrument.blaze_efficiency
-        others = [np.interp(wavelength, *row, 0, 0) for row in zip(wavelength, blaze, strict=True)]
-        lit = blaze * filters.transmission(self.instrument, wavelength) > 0
-        return lit & (blaze >= np.max(others, axis=0))
+    def times_for(self, snr: float, bins: Bins, seconds: float) -> np.ndarray:
+        """Return the seconds in which each bin reaches `snr`, for a detector with no read noise."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            now, later = (self.snr(bins, each) ** -2 for each in (seconds, 2 * seconds))
+            margin = snr**-2 - (2 * later - now)
+            times = np.where(margin > 0, 2 * (now - later) * seconds / margin, np.inf)
+        return np.where(np.isnan(now), np.nan, times)
 
-    def median_snr(self, snr: np.ndarray) -> float:
-        """Return the median merged S/N, where the filters pass over half their best."""
-        return float(np.median(self.merged(snr)[self._in_band])) if self._in_band.any() else 0.0
+    def saturating_scale(self) -> float:
+        """Return the scale at which the first usable pixel counts all that it can."""
+        room, star = self.fiber.highest_rate - self._sky.sum(axis=0), self._star.sum(axis=0)
+        lit = self.fiber.usable.any(axis=0) & (star > 0)
+        return float(np.min(room[lit] / star[lit], initial=np.inf).clip(0))
 
-    @cached_property
-    def _in_band(self) -> np.ndarray:
-        passed = filters.transmission(self.instrument, self.instrument.wavelength.to_value("nm"))
-        return self.leading() & (passed >= _IN_BAND * passed.max())
+    def _learn(self, scale: float) -> None:
+        self._known[scale] = self.fiber.noise(scale * self._star + self._sky)
 
-    def _sorted_variance(self, counts: np.ndarray) -> np.ndarray:
-        """Return the Cramér–Rao bound, raised by the share of photons lost to dead time."""
-        instrument, faults = self.instrument, self.instrument.faults
-        energies = HC / instrument.wavelength.to_value("nm")
-        sigma = geometry.energy_sigma(instrument)
-        bound = ideal.sorted_variance(
-            counts, energies, sigma, faults.tail_fraction, faults.tail_length
-        )
-        dead_time = instrument.detector.dead_time.to_value("s")
-        return bound * (1 + dead_time * counts.sum(axis=0) / self.exptime)
+    def _noise(self, scale: float) -> Noise:
+        if not any(known / _NEAR <= scale <= known * _NEAR for known in self._known):
+            self._learn(scale)
+        if scale in self._known:
+            return self._known[scale]
+        known = sorted(self._known)
+        above = min(int(np.searchsorted(known, scale)), len(known) - 1)
+        # Past the brightest, the line from no star at all is the safer one to follow.
+        low, high = known[above - 1] if scale < known[above] else 0.0, known[above]
+        first, last, way = self._known[low], self._known[high], (scale - low) / (high - low)
+        root = np.sqrt(first.floor) + way * (np.sqrt(last.floor) - np.sqrt(first.floor))
+        return Noise(first.shot + way * (last.shot - first.shot).clip(0), root**2)
+
+
+def _solve(rising: Callable[[float], float], wanted: float, guess: float) -> float:
+    """Return where a rising function of a positive number has a value; NaN if it never does."""
+    from scipy.optimize import brentq
+
+    def excess(log: float) -> float:
+        return float(np.log(max(rising(np.exp(log)), 1e-300) / wanted))
+
+    place = start = np.log(guess)
+    miss = excess(start)
+    if miss < np.log(1e-200):
+        return np.nan
+    while abs(place - start) < _REACH:
+        # An S/N goes as its argument or as the root of that, until it meets a floor.
+        step = -np.sign(miss) * np.clip(2.1 * abs(miss), 0.01, 5 * _STRIDE)
+        further = excess(place + step)
+        if miss * further <= 0:
+            return float(np.exp(brentq(excess, place, place + step, xtol=1e-6)))
+        if abs(further - miss) < 1e-4 * abs(step):
+            break
+        place, miss = place + step, further
+    return np.nan
+
+
+def _noise_of_mean_sky(target: Fiber, sky: Sky, blank: SkyFibers) -> Noise:
+    """Return what subtracting the sky adds to a fiber's noise; NaN where no fiber has that sky."""
+    flat = target.rates(Flat())[target.listed]
+    each = np.array([_sky_seen_from(target, fiber, sky) for fiber in blank.fibers])
+    number = np.isfinite(each.sum(axis=1)).sum(axis=0)
+    number = np.where(number > 0, number, np.nan)
+    shot, floor = np.nansum(each, axis=0) * flat**2 / number**2 * len(each) / blank.count
+    return Noise(shot, floor + target.flat_variance * target.rates(sky)[target.listed] ** 2)
+
+
+def _sky_seen_from(target: Fiber, fiber: Fiber, sky: Sky) -> np.ndarray:
+    """Return the two terms of a sky fiber's flat-divided noise, at the target's wavelengths."""
+    rates, flat = fiber.rates(sky), np.maximum(fiber.rates(Flat())[fiber.listed], 1e-100)
+    noise, level = fiber.noise(rates), rates[fiber.listed] / flat
+    shot = noise.shot * fiber.losses(rates) / flat**2
+    floor = noise.floor / flat**2 + fiber.flat_variance * level**2
+    if fiber.usable.all() and np.array_equal(fiber.wavelength, target.wavelength):
+        return np.array([shot, floor])
+    sigma, terms = line_sigma(fiber.instrument, fiber.wavelength), []
+    for value, variance in ((0 * level, shot), (level, floor)):
+        known = np.where(fiber.usable, [value, variance], np.nan).swapaxes(0, 1)
+        rows = zip(target.wavelength, fiber.wavelength, known, strict=True)
+        moved = [
+            interpolate_chips(to, at, Estimate(*row), sigma, fiber.instrument)
+            for to, at, row in rows
+        ]
+        terms.append([row.variance for row in moved])
+    return np.array(terms)

@@ -29,7 +29,7 @@ from momos.storage.atomic import PathLike
 #: A hash starts a comment, unless it starts one of a spreadsheet's error values.
 _HASH = r"#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!)"
 _COMMENT = re.compile(rf'\s*"?(?:{_HASH}|!|%|//|\\)+')
-_PLAIN_FORMS = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {
+PLAIN_FORMS = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {
     ord("\N{MINUS SIGN}"): ord("-"),
     ord("\N{NARROW NO-BREAK SPACE}"): ord(" "),
 }
@@ -141,14 +141,14 @@ class TextTable:
 
 def read_table(path: PathLike) -> TextTable:
     """Read a table with any delimiter, under any title, comments and header."""
-    text = read_text(path).translate(_PLAIN_FORMS)
-    return _read_described(path, text) or _parse(path, *_lines(text))
+    text = read_text(path).translate(PLAIN_FORMS)
+    return read_described(path, text) or _parse(path, *_lines(text))
 
 
 def read_sections(path: PathLike) -> list[TextTable]:
     """Read a table of wavelengths in parts, a new one wherever the header or the medium changes."""
-    text = read_text(path).translate(_PLAIN_FORMS)
-    if described := _read_described(path, text):
+    text = read_text(path).translate(PLAIN_FORMS)
+    if described := read_described(path, text):
         return [described]
     lines, delimiter = _lines(text)
     sections: list[TextTable] = []
@@ -374,7 +374,7 @@ def _refuse_short_header(table: TextTable, heading: list[str]) -> None:
         )
 
 
-def _read_described(path: PathLike, text: str) -> TextTable | None:
+def read_described(path: PathLike, text: str) -> TextTable | None:
     """Read ECSV, a VOTable or a journal's machine-readable table, if the text is one."""
     form = next((form for form, start in _DESCRIBED.items() if start.match(text)), None)
     if form is None:

@@ -8,9 +8,10 @@ import astropy.units as u
 import numpy as np
 
 from momos._ext.convolve import blur_into_pixels
-from momos.calibration.calibration import Calibration
 from momos.errors import MomosError, MomosWarning
-from momos.instrument.instrument import Instrument
+from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
+from momos.errors import MomosError
+from momos.instrument.instrument import Instrument, InstrumentLike
 from momos.simulation import optics
 from momos.simulation.detector import make_array
 from momos.simulation.lines import HeightTables, Lines, tabulated_lines
@@ -73,6 +74,15 @@ class CalibratedDetector:
             faults["pulse_decay_time"] = effects.riding.decay * u.s
             faults["riding_share"] = effects.riding.amplitude
         return faults
+
+    @classmethod
+    def open(cls, like: CalibrationLike, instrument: InstrumentLike) -> "CalibratedDetector":
+        """Read a calibration. The default instrument stands for the calibration's own."""
+        calibration = as_calibration(like)
+        is_default = instrument == "on-blaze"
+        return cls(
+            calibration, calibration.instrument if is_default else Instrument.load(instrument)
+        )
 
     def wavelengths(self, fiber: int) -> np.ndarray:
         """Return vacuum nm at each pixel's centre, shaped (order, pixel)."""

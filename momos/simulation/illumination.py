@@ -98,7 +98,7 @@ def _warn_of_missing_airglow(sources: Sequence[Source]) -> None:
         )
 
 
-def as_sky(given: object) -> Source | None:
+def as_sky(given: object) -> Sky | None:
     """Return the sky that `given` asks for: none, the default one, or its own."""
     if isinstance(given, bool | np.bool_):
         return models.sky() if given else None

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import astropy.units as u
 import numpy as np
 
+from momos.calibration.calibration import CalibrationLike
 from momos.errors import MomosError, MomosWarning
 from momos.events.observation import ObservationInfo, Site
 from momos.events.time_frames import TimeFrame
@@ -20,6 +21,7 @@ from momos.parallel.workers import Progress, Workers
 from momos.readers.coordinates import parse_coordinates
 from momos.simulation import optics, pointing, segments
 from momos.simulation.changes import with_changes
+from momos.simulation.calibrated import CalibratedDetector
 from momos.simulation.detector import make_array
 from momos.simulation.drawing import draw_bursts, exposure_key
 from momos.simulation.illumination import (
@@ -42,12 +44,8 @@ from momos.units import positive_value
 if TYPE_CHECKING:
     from distributed import Client
 
-    from momos.calibration.calibration import CalibrationLike
-    from momos.simulation.calibrated import CalibratedDetector
-
 MIN_EXPTIME, MAX_EXPTIME = 1e-6, 1e6
 MAX_BURSTS = MAX_SWITCHES = 1e6
-_DEFAULT_INSTRUMENT = "on-blaze"
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +76,13 @@ def simulate(
     source: object,
     output: PathLike,
     *,
-    instrument: InstrumentLike = _DEFAULT_INSTRUMENT,
+    instrument: InstrumentLike = "on-blaze",
     exptime: u.Quantity = 20 * u.s,
     seed: int = 0,
     peak_rate: u.Quantity | None = None,
     sky: bool | Sky | None = None,
     light_curve: object = None,
-    like: "CalibrationLike | None" = None,
+    like: CalibrationLike | None = None,
     target: str | None = None,
     ra: u.Quantity | str | float | None = None,
     dec: u.Quantity | str | float | None = None,
@@ -163,7 +161,7 @@ def simulate(
     """
     workers = Workers(threads, scheduler, progress)
     inputs = input_files(source=source, sky=sky, light_curve=light_curve, like=like)
-    calibrated = None if like is None else _calibrated(like, instrument)
+    calibrated = None if like is None else CalibratedDetector.open(like, instrument)
     instrument = calibrated.instrument if calibrated else Instrument.load(instrument)
     inputs |= input_files(instrument=[instrument, instrument.filters])
     seconds = _checked_exptime(exptime, instrument)
@@ -206,16 +204,6 @@ def simulate(
     return Simulation(tuple(paths), photons, truth)
 
 
-def _calibrated(like: "CalibrationLike", instrument: InstrumentLike) -> "CalibratedDetector":
-    from momos.calibration.calibration import as_calibration
-    from momos.simulation.calibrated import CalibratedDetector
-
-    calibration = as_calibration(like)
-    if instrument == _DEFAULT_INSTRUMENT:
-        instrument = calibration.instrument
-    return CalibratedDetector(calibration, Instrument.load(instrument))
-
-
 def _as_seen(
     sources: list[Source], sky: bool | Sky | None, seen: ObservationInfo
 ) -> tuple[list[Source], Source | None]:
@@ -237,7 +225,7 @@ def _as_seen(
 
 
 def _lines(
-    instrument: Instrument, lights: Sequence[Light], calibrated: "CalibratedDetector | None"
+    instrument: Instrument, lights: Sequence[Light], calibrated: CalibratedDetector | None
 ) -> list[Lines]:
     """Return each fiber's lines: a calibration's, those of measured files, or the formula's."""
     make = (
