@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from momos.instrument import Instrument
     from momos.night import reduce
     from momos.planning.design import Design, design
+    from momos.planning.search import Search, search
     from momos.quality import Quality
     from momos.reduction.extract import extract, extract_series
     from momos.reduction.light_curves import light_curve
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from momos.reduction.photon_lists import photon_list
     from momos.reduction.recipe import Recipe
     from momos.simulation.response import PixelResponse, pixel_response
+    from momos.simulation.series import simulate_series
     from momos.simulation.simulate import Simulation, simulate
     from momos.simulation.truth import Truth, read_truth
     from momos.spectra.prediction import Likelihood
@@ -49,6 +51,7 @@ _HOMES = {
     "Quality": "momos.quality",
     "RadialVelocity": "momos.spectra.velocity",
     "Recipe": "momos.reduction.recipe",
+    "Search": "momos.planning.search",
     "Series": "momos.timing.series",
     "Simulation": "momos.simulation.simulate",
     "Spectra": "momos.spectra.spectra",
@@ -65,7 +68,9 @@ _HOMES = {
     "radial_velocity": "momos.spectra.velocity",
     "read_truth": "momos.simulation.truth",
     "reduce": "momos.night",
+    "search": "momos.planning.search",
     "simulate": "momos.simulation.simulate",
+    "simulate_series": "momos.simulation.series",
 }
 _PACKAGES = ("plots", "sources")
 
@@ -84,6 +89,7 @@ __all__ = [
     "Quality",
     "RadialVelocity",
     "Recipe",
+    "Search",
     "Series",
     "Simulation",
     "Spectra",
@@ -102,7 +108,9 @@ __all__ = [
     "radial_velocity",
     "read_truth",
     "reduce",
+    "search",
     "simulate",
+    "simulate_series",
     "sources",
 ]
 

@@ -5,7 +5,6 @@ import numpy as np
 from momos.instrument import geometry
 from momos.planning.fibers import MkidFiber, Noise
 from momos.response.counting_losses import Clock
-from momos.response.sorting import Sorter
 from momos.simulation.calibrated import CalibratedDetector
 from momos.sources.base import Source
 from momos.spectra.smoothing import model_flat
@@ -46,6 +45,8 @@ class CalibratedFiber(MkidFiber):
         return Noise((short - floor) / self.seconds, floor / self.seconds**2)
 
     def _variance(self, rates: np.ndarray, seconds: float) -> np.ndarray:
+        from momos.response.sorting import Sorter
+
         msf, dark = self.detector.calibration.msf.every_order(), self.detector.dark
         clock, empty = Clock(seconds, 0, 0), np.broadcast_to(0.0, msf.flat.shape)
         sorter = Sorter(msf, empty, empty[..., 0], self.detector.orders, clock, background=dark)

@@ -126,7 +126,17 @@ def comparison(
         star, *faintest = magnitude - 2.5 * np.log10([scale, *limits])
         rows.append((varied, star, time * u.s, _resolving_power(own), *reached, *faintest))
     names = "varied magnitude exptime resolving_power mkid_snr ccd_snr mkid_limit ccd_limit"
-    return QTable(rows=rows, names=names.split())
+    table = QTable(rows=rows, names=names.split())
+    table.meta["ccd_wins"] = _where_ccd_wins(table[table["varied"] == "magnitude"])
+    return table
+
+
+def _where_ccd_wins(rows: QTable) -> list[tuple[float, float]]:
+    """Return the spans of magnitude in which the CCD has the higher S/N, or the only one."""
+    fine = np.linspace(rows["magnitude"][0], rows["magnitude"][-1], 2001)
+    wins = ~(np.interp(fine, rows["magnitude"], rows["mkid_snr"] / rows["ccd_snr"]) >= 1)
+    ends = np.flatnonzero(np.diff(wins, prepend=False, append=False)).reshape(-1, 2)
+    return [(float(fine[start]), float(fine[stop - 1])) for start, stop in ends]
 
 
 def _cases(

@@ -22,6 +22,7 @@ from momos.plots import (
     optics,
     phases,
     pixels,
+    planning,
     response,
     series,
     spectra,
@@ -79,6 +80,8 @@ KINDS = {
         "mask": Kind(optics.draw_mask, ("pixel", "order")),
     },
     "design": {"design": Kind(optics.draw_design)},
+    "comparison": {"ccd": Kind(planning.draw_comparison), "design": Kind(optics.draw_design)},
+    "search": {"search": Kind(planning.draw_search)},
 }
 
 
@@ -105,7 +108,7 @@ def plot(
     source : path-like, list of path-like or object
         A photon table, calibration, spectrum, merged spectrum, series, light curve, instrument
         file or preset; or a result of `momos.simulate`, `momos.calibrate`, `momos.extract`,
-        `momos.extract_series`, `momos.light_curve` or `momos.design`; or one
+        `momos.extract_series`, `momos.light_curve`, `momos.design` or `momos.search`; or one
         `~specutils.Spectrum`.
     kind : str, optional
         The figure; by default the first of these that takes the options given.
@@ -115,6 +118,7 @@ def plot(
         - Spectrum: ``spectrum``, ``orders``, ``merged``, ``gain``.
         - Series: ``dynamic``, ``light-curve``.
         - Instrument: ``blaze``, ``response``, ``mask``.
+        - Design: ``ccd`` if it has a comparison, and ``design``.
     fiber : int
         Counted from 0.
     pixel : int, optional

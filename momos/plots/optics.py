@@ -36,13 +36,18 @@ def draw_design(figure: Figure, design: "Design", view: View) -> str:
     _order_curves(axes[1], wavelength, bleed.clip(_LEAST_BLEED))
     limit = 100 * design.bleed_limit
     axes[1].axhline(limit, color="k", ls="--", lw=0.8, label=f"Limit, {limit:g}%")
-    axes[1].set(ylabel="Bleed (%)", yscale="log" if bleed.min() < limit / _WIDE_RANGE else "linear")
+    axes[1].set(
+        ylabel="Bleed (%)", yscale="log" if np.nanmin(bleed) < limit / _WIDE_RANGE else "linear"
+    )
     style.legend(axes[1], loc="lower left")
     if design.snr is not None:
         _order_curves(axes[2], wavelength, np.reshape(design.samples["snr"], shape))
         merged = design.snr["wavelength"].to_value("nm"), np.asarray(design.snr["snr"])
         axes[2].plot(*merged, "k", lw=0.7, label="Merged")
-        axes[2].set(ylabel="S/N in a pixel", ylim=(0, None))
+        per = design.terms.per if design.terms else "a pixel"
+        axes[2].set(
+            ylabel="S/N in a pixel" + f",\nand merged in {per}" * (per != "a pixel"), ylim=(0, None)
+        )
         style.legend(axes[2], loc="upper left")
     axes[-1].set_xlabel("Vacuum wavelength (nm)")
     return f"forecast, with a mean bleed of {100 * design.bleed:.2g}%"
