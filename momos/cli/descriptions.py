@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from momos.calibration.calibration import Calibration
     from momos.instrument import Instrument
     from momos.spectra.extraction import Extraction
+    from momos.spectra.merging import Merged
     from momos.storage.formats import Provenance
 
 
@@ -47,8 +48,10 @@ def calibration_facts(calibration: Calibration) -> Iterator[Fact]:
     yield from (("corrects", effect) for effect in calibration.rate_effects.describe())
 
 
-def extraction_facts(extraction: Extraction) -> Iterator[Fact]:
-    """Say what an extraction holds, and what was left out of it."""
+def extraction_facts(
+    extraction: Extraction, merged: Iterable[Merged] = (), *, orders: bool = True
+) -> Iterator[Fact]:
+    """Say what was made of an extraction: its `orders`, `merged` spectra, and what was left out."""
     yield "instrument", instrument_summary(extraction.instrument)
     seen = extraction.observation
     if seen.object:
@@ -59,12 +62,15 @@ def extraction_facts(extraction: Extraction) -> Iterator[Fact]:
         yield "airmass", f"{extraction.airmass:.3f}"
     yield "exposure", f"{extraction.exposure:g} s"
     yield from _quality_facts(extraction.quality, extraction.wavelength)
-    error = extraction.error
-    for fiber, quality in enumerate(extraction.quality):
-        usable = (quality == 0) & (error[fiber] > 0)
-        counts = extraction.counts[fiber][usable]
-        snr = np.median(counts / error[fiber][usable]) if counts.size else 0
-        yield f"fiber {fiber}", f"{counts.sum():,.0f} counts, median S/N {snr:.1f} a sample"
+    for fiber, quality in enumerate(extraction.flux_quality if orders else []):
+        counts = f"{extraction.net.value[fiber][quality == 0].sum():,.0f} counts"
+        if extraction.sky is not None and np.any(extraction.sky.variance[fiber]):
+            counts += " above the sky"
+        snr = _median_snr(*(part[fiber] for part in extraction.flux), quality)
+        yield f"fiber {fiber}", f"{counts}, median S/N {snr:.1f} a sample"
+    for one in merged:
+        snr = _median_snr(one.flux, one.variance, one.quality)
+        yield f"merged {one.fiber}", f"{len(one.flux):,} bins, median S/N {snr:.1f} a bin"
     if extraction.drift:
         yield "gain", str(extraction.drift)
     left_out = {
@@ -74,6 +80,11 @@ def extraction_facts(extraction: Extraction) -> Iterator[Fact]:
     }
     yield from (("left out", f"{count:,} {what}") for what, count in left_out.items() if count)
     yield from (("step", f"{name}: {details}") for name, details in extraction.steps.items())
+
+
+def _median_snr(flux: np.ndarray, variance: np.ndarray, quality: np.ndarray) -> float:
+    usable = (quality == 0) & (variance > 0)
+    return float(np.median(flux[usable] / np.sqrt(variance[usable]))) if usable.any() else 0.0
 
 
 def provenance_facts(provenance: Provenance) -> Iterator[Fact]:

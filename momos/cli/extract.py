@@ -146,7 +146,7 @@ def extract(
     from momos.reduction.products import Products
     from momos.reduction.recipe import Recipe
     from momos.reduction.request import Request
-    from momos.spectra.merging import Rebinning
+    from momos.spectra.merging import Rebinning, merge
     from momos.storage.formats import check_suffix
 
     outputs = [output, merged, series, light_curve, photon_list]
@@ -214,7 +214,10 @@ def extract(
             overwrite=overwrite,
         )
         written, spectra = products.write(output, merged, series, light_curve, photon_list)
-    written += [console.facts_text(extraction_facts(spectra))] if spectra else []
+    if spectra:
+        fibers = range(len(spectra.counts)) if output else [products.fiber]
+        each = (products.binning.apply(merge(spectra, one)) for one in fibers)
+        written.append(console.facts_text(extraction_facts(spectra, each, orders=bool(output))))
     if output and not merged:
         written.append("For Specviz or plain specutils, write one spectrum with --merged FILE.")
     console.say("\n".join(written), quiet=quiet)

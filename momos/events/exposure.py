@@ -135,7 +135,8 @@ def _check_distinct(tables: list[PhotonTable]) -> None:
         if table.rows and original is not table:
             warnings.warn(
                 f"{table.path} seems to be a copy of {original.path}. If so, its photons count "
-                "twice and the errors come out too small.",
+                "twice and the errors come out too small. Simulations are copies unless their "
+                "`seed` or `start` differs, as `exposures` arranges.",
                 MomosWarning,
                 stacklevel=3,
             )

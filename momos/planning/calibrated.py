@@ -1,10 +1,15 @@
 """A fiber whose noise is what a real calibration would give its spectra."""
 
+from functools import cached_property
+
 import numpy as np
 
 from momos.instrument import geometry
 from momos.planning.fibers import MkidFiber, Noise
+from momos.response import model
+from momos.response.background import Background
 from momos.response.counting_losses import Clock
+from momos.response.sorting import Sorter
 from momos.simulation.calibrated import CalibratedDetector
 from momos.sources.base import Source
 from momos.spectra.smoothing import model_flat
@@ -45,9 +50,7 @@ class CalibratedFiber(MkidFiber):
         return Noise((short - floor) / self.seconds, floor / self.seconds**2)
 
     def _variance(self, rates: np.ndarray, seconds: float) -> np.ndarray:
-        from momos.response.sorting import Sorter
-
-        msf, dark = self.detector.calibration.msf.every_order(), self.detector.dark
+        msf, dark = self.detector.calibration.msf.every_order(), self._dark
         clock, empty = Clock(seconds, 0, 0), np.broadcast_to(0.0, msf.flat.shape)
         sorter = Sorter(msf, empty, empty[..., 0], self.detector.orders, clock, background=dark)
         counts = np.ascontiguousarray(np.maximum(rates.T * seconds, 1e-9))
@@ -55,3 +58,14 @@ class CalibratedFiber(MkidFiber):
         parts = [sorter.covariance(p, expected)[0] for p in msf.parts() if p[0] == self.number]
         variance = np.diagonal(np.concatenate(parts), axis1=1, axis2=2).T[self.listed]
         return np.where(self.usable & (variance > 0), variance, 1)
+
+    @cached_property
+    def _dark(self) -> Background | None:
+        """The calibration's dark, and any that the instrument's faults add to it."""
+        msf, added = self.detector.calibration.msf, self.instrument.faults.dark_rate.to_value("Hz")
+        if not added:
+            return msf.dark
+        inside = model.inside(msf.window, msf.grid.bins)
+        rate = added * inside / inside.sum(axis=-1, keepdims=True).clip(1)
+        own = msf.dark or Background(0 * rate, 0 * rate)
+        return Background(own.rate + rate, own.variance)

@@ -54,7 +54,7 @@ def draw_comparison(figure: Figure, design: "Design", view: View) -> str:
             *place, "MKID saturated", rotation=90, ha="right", transform=where, size="small"
         )
     style.legend(top[0])
-    figure.supxlabel(style.drawable(_caption(design)), size="x-small", parse_math=False)
+    figure.supxlabel(_caption(design), size="small", parse_math=False)
     return f"MKID beside a {other}"
 
 
@@ -90,15 +90,15 @@ def _caption(design: "Design") -> str:
     assert design.comparison is not None
     mkid = f"MKID: R = {detector.resolving_power:g} at {detector.reference_wavelength:g}, "
     mkid += f"QE {detector.quantum_efficiency:.0%}, dead time {detector.dead_time:g}"
-    scene = f"{style.shorten(terms.source, 70)}; {terms.seconds:g} s on {telescope.diameter:.3g}"
+    scene = f"{style.shorten(terms.source, 60)}; {terms.seconds:g} s on {telescope.diameter:.3g}"
     lines = [
         f"{scene}; {terms.place}. Dotted lines mark this case.",
-        style.shorten(terms.sky or "No sky", 150)
+        style.shorten(terms.sky or "No sky", 120)
         + f"; {terms.sky_fibers} sky fiber(s)" * bool(terms.sky),
         mkid,
         *design.comparison.meta["detectors"],
     ]
-    return "\n".join(lines)
+    return "\n".join(map(style.drawable, lines))
 
 
 def draw_search(figure: Figure, search: "Search", view: View) -> str:

@@ -8,15 +8,16 @@ import astropy.units as u
 import numpy as np
 
 from momos._ext.convolve import blur_into_pixels
-from momos.errors import MomosError, MomosWarning
 from momos.calibration.calibration import Calibration, CalibrationLike, as_calibration
-from momos.errors import MomosError
+from momos.errors import MomosError, MomosWarning
+from momos.instrument import filters
 from momos.instrument.instrument import Instrument, InstrumentLike
 from momos.simulation import optics
 from momos.simulation.detector import make_array
 from momos.simulation.lines import HeightTables, Lines, tabulated_lines
 from momos.simulation.readout import DROOP_RATE, gain_at_rate
 from momos.sources.base import Source
+from momos.sources.lamps import Flat
 from momos.units import FWHM_PER_SIGMA
 
 #: The faults that a calibration has values of its own for.
@@ -25,12 +26,15 @@ _REPLACED = (
     *("threshold_spread", "shift", "focal_length_error", "reversed", "distortion"),
     *("lateral_color", "chip_gap_error"),
 )
-_STEPS_IN_MEDIAN = 3
+_STEPS_IN_MEDIAN, _LEAST_PASSED = 3, 1e-3
 
 
 @dataclass(frozen=True)
 class CalibratedDetector:
-    """A calibration, behind an instrument that gives the telescope and any further faults."""
+    """A calibration, behind an instrument that gives the telescope and any further faults.
+
+    Its arrays have a row for each of `orders`, which may be more than the instrument lists.
+    """
 
     calibration: Calibration
     instrument: Instrument
@@ -52,19 +56,24 @@ class CalibratedDetector:
         clashing = given.faults.changed([*_REPLACED, *effects])
         if resolutions[0] != resolutions[1]:
             clashing.append("detector.resolving_power or detector.trigger_threshold")
-        if any(self.calibration.msf.unlisted):
-            warnings.warn(
-                "The calibration found light in orders that its instrument does not list. They are "
-                "not simulated. To have them, widen spectrograph.orders and calibrate again.",
-                MomosWarning,
-                stacklevel=5,
-            )
         if clashing:
             raise MomosError(
                 "With `like`, the calibration gives the lines and the wavelengths, so a change of "
                 f"{' and '.join(clashing)} would have no effect. Leave it out."
             )
         object.__setattr__(self, "instrument", given.replace({"faults": effects}))
+        self._warn_of_blocked_orders()
+
+    def _warn_of_blocked_orders(self) -> None:
+        lit = filters.transmission(self.instrument, self._wave[0]).max(axis=1) > _LEAST_PASSED
+        lit[self.calibration.msf.listed] = True
+        if not lit.all():
+            warnings.warn(
+                f"The calibration found light in order {', '.join(map(str, self.orders[~lit]))}, "
+                "which the instrument's bandpass and filters block, so it is left out. Widen them.",
+                MomosWarning,
+                stacklevel=6,
+            )
 
     def _rate_faults(self) -> dict[str, object]:
         """Return the faults that stand for the riding and the sag that the calibration found."""
@@ -84,19 +93,28 @@ class CalibratedDetector:
             calibration, calibration.instrument if is_default else Instrument.load(instrument)
         )
 
+    @cached_property
+    def orders(self) -> np.ndarray:
+        """The orders that the calibration found light in."""
+        (below, above), listed = self.calibration.msf.unlisted, self.instrument.orders
+        return np.arange(listed[0] - below, listed[-1] + above + 1)
+
     def wavelengths(self, fiber: int) -> np.ndarray:
         """Return vacuum nm at each pixel's centre, shaped (order, pixel)."""
         return self._wave[fiber]
 
     def rates(self, source: Source, fiber: int) -> np.ndarray:
         """Return the photons a second on each pixel, unscaled, shaped (order, pixel)."""
-        centers = np.log(self._wave[fiber] * self.instrument.orders[:, np.newaxis])
+        return self._designed_rates(source, fiber) * self._throughput[fiber]
+
+    def _designed_rates(self, source: Source, fiber: int) -> np.ndarray:
+        centers = np.log(self._wave[fiber] * self.orders[:, np.newaxis])
         ends = np.array([_pixel_ends(row) for row in centers])
         sigma = 1 / (self.instrument.spectrograph.resolving_power * FWHM_PER_SIGMA)
         even_edges = np.linspace(ends.min(), ends.max(), centers.shape[1] + 1)
         cells = optics.log_cell_edges(even_edges, sigma)
         rates = np.empty_like(centers)
-        for order, flux in enumerate(optics.blazed_flux(source, self.instrument, np.exp(cells))):
+        for order, flux in enumerate(optics.blazed_flux(source, self._every_order, np.exp(cells))):
             edges, index = np.unique(ends[order], return_inverse=True)
             between = blur_into_pixels(flux[:, np.newaxis].copy(), cells, edges, sigma)
             low, high = np.r_[0, np.cumsum(between)][index.reshape(2, -1)]
@@ -105,10 +123,13 @@ class CalibratedDetector:
 
     def lines(self, fiber: int, wave: np.ndarray) -> Lines:
         """Return a fiber's lines for light of these wavelengths. A pixel with no fit is dead."""
-        msf = self.calibration.msf
-        if not np.array_equal(wave, self._wave[fiber]):
+        msf, listed = self.calibration.msf, self.calibration.msf.listed
+        if np.array_equal(wave, self._wave[fiber]):
+            msf = msf.every_order()
+        else:
             # The model's energies are the design's, which a pixel's true ones lie close to.
-            msf = replace(msf, energy=(msf.energy + 1) * (self._wave[fiber] / wave).T - 1)
+            msf = replace(msf, energy=(msf.energy + 1) * (self._wave[fiber, listed] / wave).T - 1)
+            listed = slice(None)
         first, last = msf.window[fiber].T
         parts = [pixels for own, pixels in msf.parts() if own == fiber]
         shares = np.zeros((*wave.T.shape, msf.grid.bins + 1), np.float32)
@@ -142,11 +163,27 @@ class CalibratedDetector:
             counted=np.ones_like(wave),
             dark=np.pad(np.cumsum(dark, axis=1), ((0, 0), (1, 0))),
         )
-        return tabulated_lines(self.instrument, array, wave, tables)
+        return replace(tabulated_lines(self.instrument, array, wave, tables), listed=listed)
 
     @cached_property
     def _wave(self) -> np.ndarray:
-        return self.calibration.wavelength.to_value("nm")
+        listed, wave = self.instrument.orders, self.calibration.wavelength.to_value("nm")
+        nearest = self.orders.clip(listed[0], listed[-1])
+        return wave[:, nearest - listed[0]] * (nearest / self.orders)[:, np.newaxis]
+
+    @cached_property
+    def _every_order(self) -> Instrument:
+        return self.instrument.replace({"spectrograph.orders": self.orders[[0, -1]]})
+
+    @cached_property
+    def _throughput(self) -> np.ndarray:
+        """Each fiber's light in the flat, over the best one's. Sky subtraction relies on it."""
+        calibration = self.calibration
+        levels = np.ones(len(self._wave))
+        for fiber, usable in enumerate(calibration.quality == 0 if len(levels) > 1 else []):
+            designed = self._designed_rates(Flat(), fiber)[calibration.msf.listed][usable].sum()
+            levels[fiber] = calibration.flat_rate[fiber][usable].sum() / (designed or 1)
+        return levels / levels.max()
 
 
 def _pixel_ends(centers: np.ndarray) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What each pixel of one array makes of the energies on it: by formula, or from tables."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Lines:
     tables: np.ndarray
     origin: np.ndarray
     step: np.ndarray
+    #: The rows of the instrument's own orders. A calibration may have found light in more.
+    listed: slice = field(default_factory=lambda: slice(None))
 
     @property
     def is_tabulated(self) -> bool:

@@ -83,18 +83,21 @@ def make_truth(
     """Return the truth between two times in seconds, of an exposure that lasts `exptime`."""
     faults, pixels = instrument.faults, np.arange(instrument.detector.pixels)
     arrays = [each.array for each in lines]
-    arrivals = np.array([light.counts(start, stop) for light in lights])
+    arrivals = [light.counts(start, stop) for light in lights]
+    pairs = list(zip(arrivals, lines, strict=True))
 
     hot_share = 1 if faults.hot_switch_time is None else 0.5
-    rate = np.sum(arrivals * [each.drawn for each in lines], axis=1) / (stop - start)
+    rate = np.array([np.sum(counts * each.drawn, axis=0) for counts, each in pairs]) / (
+        stop - start
+    )
     rate += [array.dark_rate + hot_share * array.noise_rate for array in arrays]
     gain = readout.gain_at_rate(faults, rate) * [array.gain_change for array in arrays]
     gain = gain[:, np.newaxis] * readout.mean_drift(faults, start, stop, exptime)
     return Truth(
-        wave=np.array([each.wave for each in lines]),
-        counts=arrivals * [each.counted for each in lines],
-        center=gain * [each.center for each in lines],
-        sigma=gain * [each.sigma for each in lines],
+        wave=np.array([each.wave[each.listed] for each in lines]),
+        counts=np.array([(counts * each.counted)[each.listed] for counts, each in pairs]),
+        center=gain * [each.center[each.listed] for each in lines],
+        sigma=gain * [each.sigma[each.listed] for each in lines],
         dead=np.array([array.dead for array in arrays]),
         hot=np.array([array.noise_rate > 0 for array in arrays]),
         bursts=bursts[(bursts[:, 0] >= start) & (bursts[:, 0] < stop)] - start,
