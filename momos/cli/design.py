@@ -72,6 +72,15 @@ def design(
         str | None,
         option("--line-width", "KM/S", "An emission line's FWHM; 0 by default.", _QUESTION),
     ] = None,
+    flat_counts: Annotated[
+        float | None,
+        option(
+            "--flat-counts",
+            "N",
+            "In the flat's brightest pixel; by default it is exact.",
+            _QUESTION,
+        ),
+    ] = None,
     ccd: Annotated[
         bool, option("--ccd", None, "Compare with a CCD; --plot then draws the comparison.", _CCD)
     ] = False,
@@ -150,6 +159,7 @@ def design(
     )
     asked = given(exptime=exptime, snr=snr, band=band, sky_fibers=sky_fibers, on_sky=on_sky)
     asked |= given(per=per, wavelength=wavelength, line_width=line_width, ccd=ccd, ccd_set=ccd_set)
+    asked |= given(flat_counts=flat_counts)
     air = given(airmass=airmass, pwv=pwv, seeing=seeing, moon=moon)
     air |= given(moon_separation=moon_separation, moon_altitude=moon_altitude)
     only_with("--ccd", ccd, ccd_set=ccd_set)
@@ -175,6 +185,7 @@ def design(
         **given(exptime=quantity(exptime, "s"), snr=snr, sky_fibers=sky_fibers),
         **given(per=per and number(per), line_width=quantity(line_width, "km/s")),
         wavelength=quantities(wavelength or None, "nm"),
+        flat_counts=flat_counts,
         like=like,
         ccd=ccd and dict(map(_ccd_setting, ccd_set or [])),
     )
@@ -252,12 +263,17 @@ def _paragraphs(result: "Design") -> Iterator[str]:
 
 
 def _scene_facts(result: "Design", terms: "Terms") -> Iterator[console.Fact]:
+    from momos.planning.design import USUAL_FLAT
+
     yield "source", f"{terms.band} = {result.magnitude:.2f}"
     yield "exposure", f"{_duration(terms.seconds)}; the answers are {terms.place}"
     if terms.sky is not None:
         measured = f"measured in {terms.sky_fibers} other fiber(s), and subtracted"
         known = "taken as known; measuring it in another fiber adds noise"
         yield "sky", measured if terms.sky_fibers else known
+    if terms.with_usual_flat is not None:
+        usual = f"one of {USUAL_FLAT:,} counts would leave an S/N of {terms.with_usual_flat:.1f}"
+        yield "flat", f"taken as exact; {usual} (see --flat-counts)"
 
 
 def _answers(result: "Design", terms: "Terms") -> Iterator[console.Fact]:

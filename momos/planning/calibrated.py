@@ -12,7 +12,6 @@ from momos.response.counting_losses import Clock
 from momos.response.sorting import Sorter
 from momos.simulation.calibrated import CalibratedDetector
 from momos.sources.base import Source
-from momos.spectra.smoothing import model_flat
 
 #: The noise is found for the exposure and for one this many times longer, to part its two terms.
 _LONGER = 4
@@ -24,20 +23,16 @@ class CalibratedFiber(MkidFiber):
     def __init__(self, detector: CalibratedDetector, number: int, seconds: float) -> None:
         super().__init__(detector.instrument, number)
         self.detector, self.number, self.seconds = detector, number, seconds
-        calibration, instrument, own = detector.calibration, self.instrument, [number]
+        calibration, instrument = detector.calibration, self.instrument
         self.listed = calibration.msf.listed
         self.wavelength = detector.wavelengths(number)[self.listed]
         place = geometry.position_of(instrument, self.wavelength[0] * instrument.orders[0])
         self.blaze = np.nan_to_num(geometry.blaze_efficiency(instrument, place))
         self.bleed = calibration.msf.bleed()[number]
 
-        usable = calibration.quality[own] == 0
-        slots = geometry.layout(instrument).slots(self.wavelength[0])[np.newaxis]
-        flat = model_flat(
-            calibration.flat_rate[own], calibration.flat_rate_error[own], usable, slots
-        )
-        self.flat_variance = np.nan_to_num(flat.variance / flat.value**2)[0]
-        self.usable &= (usable & np.isfinite(flat.value))[0]
+        self.usable &= calibration.quality[number] == 0
+        flat = calibration.flat_rate[number], calibration.flat_rate_error[number]
+        self.use_flat(self.flat_variance_of(*flat, self.usable))
 
     def rates(self, source: Source) -> np.ndarray:
         """Return the photons a second on each pixel, in all the orders that were found."""

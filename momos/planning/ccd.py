@@ -57,6 +57,8 @@ class CcdFiber(Fiber):
         super().__init__(mkid.instrument)
         self.mkid, self.listed = mkid, mkid.listed
         self.wavelength, self.blaze = mkid.wavelength, mkid.blaze
+        # Its flat is as good, so that the two differ in their detectors alone.
+        self.flat_variance = mkid.flat_variance
         known = [field.name for field in dataclasses.fields(Ccd)]
         given = {str(name).lower().replace("-", "_"): value for name, value in changes.items()}
         if unknown := sorted(set(given) - set(known)):

@@ -25,13 +25,17 @@ from momos.simulation.calibrated import CalibratedDetector
 from momos.simulation.illumination import as_sky
 from momos.sources.bands import check_band
 from momos.sources.base import Sky, Source
-from momos.sources.named import as_source
 from momos.sources.floods import Dark
+from momos.sources.named import as_source
 from momos.storage.atomic import PathLike
 from momos.units import positive_value
 
 if TYPE_CHECKING:
     from specutils import Spectrum
+
+
+#: The photons in the brightest pixel of a flat that is simulated with the defaults.
+USUAL_FLAT = 20_000
 
 
 class Terms(NamedTuple):
@@ -47,6 +51,8 @@ class Terms(NamedTuple):
     source: str
     sky: str | None
     sky_fibers: int
+    #: The median S/N with a flat of `USUAL_FLAT` counts, if the forecast took its flat as exact.
+    with_usual_flat: float | None
 
     @property
     def place(self) -> str:
@@ -141,6 +147,7 @@ def design(
     per: str | float | u.Quantity = "pixel",
     wavelength: u.Quantity | None = None,
     line_width: u.Quantity = 0 * u.km / u.s,
+    flat_counts: float | None = None,
     like: CalibrationLike | None = None,
     ccd: bool | Mapping[str, object] = False,
 ) -> Design:
@@ -173,6 +180,9 @@ def design(
         they are medians over all that the filters pass with half their best.
     line_width : Quantity
         The emission line's own FWHM, as a velocity.
+    flat_counts : float, optional
+        The photons in the brightest pixel of the flat that spectra will be divided by, whose noise
+        limits a bright star or a bright sky. By default the flat is taken as exact.
     like : Calibration or path-like, optional
         Take the detector from this calibration, with its errors, as `momos.simulate` does.
     ccd : bool or mapping
@@ -206,6 +216,14 @@ def design(
     width = sections.quantity("km/s", 0, 3e4)(line_width, "`line_width`") / c.to("km/s")
     fiber, blank = choose_fibers(instrument, calibrated, sky_fibers, seconds)
     result = _layout(fiber, bleed_limit)
+    if flat_counts is not None:
+        if calibrated:
+            raise MomosError(
+                "With `like`, the calibration has its own flat. Leave `flat_counts` out."
+            )
+        counts = sections.number(100, 1e15)(flat_counts, "`flat_counts`")
+        for each in (fiber, *blank.fibers):
+            each.use_flat(each.flat_variance_for(counts))
     if source is None:
         if ccd is not False:
             raise MomosError("The comparison with a CCD needs a source. Give a star.")
@@ -227,6 +245,7 @@ def design(
             star.description,
             air and air.description,
             forecast.sky_fibers,
+            None if calibrated or flat_counts else _snr_with_flat(forecast, bins, seconds),
         ),
     )
     return result if ccd is False else _with_ccd(result, forecast, bins, ccd)
@@ -340,6 +359,13 @@ def _with_snr(result: Design, forecast: Forecast, bins: Bins, seconds: float, sn
         peak_rate=rates.max() / u.s,
         peak_wavelength=forecast.fiber.wavelength[brightest_order, busiest] * u.nm,
     )
+
+
+def _snr_with_flat(forecast: Forecast, bins: Bins, seconds: float) -> float:
+    shared = 1 + 1 / forecast.sky_fibers if forecast.sky_fibers else 0
+    divided = seconds**2 * (forecast.star**2 + shared * forecast.sky**2)
+    added = np.nan_to_num(forecast.fiber.flat_variance_for(USUAL_FLAT)) * divided
+    return bins.median(bins.snr(seconds * forecast.star, forecast.variance(seconds) + added))
 
 
 def _sample_snr(forecast: Forecast, seconds: float) -> np.ma.MaskedArray:

@@ -13,6 +13,8 @@ from momos.simulation.detector import make_array
 from momos.simulation.lines import Lines, formula_line, formula_lines
 from momos.simulation.measured import MeasuredPixel
 from momos.sources.base import Source
+from momos.sources.lamps import Flat
+from momos.spectra.smoothing import model_flat
 from momos.units import HC
 
 #: The faults that change a line beyond its tail.
@@ -72,6 +74,32 @@ class Fiber(ABC):
     def losses(self, rates: np.ndarray) -> np.ndarray | float:
         """Return the photons that arrive for each one that a busy pixel records."""
         return 1.0
+
+    def flat_variance_for(self, peak_counts: float) -> np.ndarray:
+        """Return the relative variance of a flat with so many photons in its brightest pixel.
+
+        A reduction smooths its flat as far as the noise allows, so one is drawn and smoothed here.
+        """
+        rates = self.rates(Flat())
+        seconds = peak_counts / rates.sum(axis=0).max()
+        counts, error = seconds * rates[self.listed], np.sqrt(seconds * self.noise(rates).shot + 1)
+        drawn = counts + error * np.random.default_rng(0).standard_normal(counts.shape)
+        return self.flat_variance_of(drawn, error, self.usable & (counts > 0))
+
+    def flat_variance_of(
+        self, flat: np.ndarray, error: np.ndarray, usable: np.ndarray
+    ) -> np.ndarray:
+        """Return the relative variance of a sorted flat's model; NaN where it is too faint."""
+        slots = geometry.layout(self.instrument).slots(self.wavelength[0])
+        model = model_flat(*(each[np.newaxis] for each in (flat, error, usable, slots)))
+        return (model.variance / model.value**2)[0]
+
+    def use_flat(self, variance: np.ndarray) -> None:
+        """Divide by a flat of this relative variance."""
+        self.flat_variance, self.usable = (
+            np.nan_to_num(variance),
+            self.usable & np.isfinite(variance),
+        )
 
     def read_variance(self, seconds: float) -> np.ndarray | float:
         """Return the variance that reading the detector adds to an exposure."""
