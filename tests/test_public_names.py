@@ -57,7 +57,13 @@ SIGNATURES = {
     "convert": "raw, output, *, beam_map=None, start=None, exptime=None, instrument=None, "
     "add_baseline=False, to=None, overwrite=False, threads=None, progress=None",
     "design": "instrument='on-blaze', *, source=None, exptime=20. s, sky=None, sky_fibers=None, "
-    "bleed_limit=0.01, snr=10, band='V'",
+    "bleed_limit=0.01, snr=10, band='V', per='pixel', wavelength=None, line_width=0. km / s, "
+    "flat_counts=None, like=None, ccd=False",
+    "search": "band=None, instrument='on-blaze', *, catalog=None, focal_length=None, "
+    "bleed_limit=None, source='blackbody', exptime=20. s, sky=None",
+    "Search.instrument": "rank",
+    "simulate_series": "source, output, exposures, *, exptime=20. s, start=None, overwrite=False, "
+    "**options",
     "extract": "targets, calibration, *, method='likelihood', time_range=None, "
     "reject_bursts=True, track_gain=True, "
     "check_live_time=True, recipe=None, output=None, overwrite=False, threads=None, "
@@ -89,19 +95,20 @@ SIGNATURES = {
     "overwrite=False, threads=None, scheduler=None, progress=None",
     "sources.Source.magnitude": "band='V'",
     "sources.blackbody": "temperature=5800. K, *, magnitude=None, band='V', radius=None, "
-    "distance=None, radial_velocity=None",
+    "distance=None, radial_velocity=None, redshift=0.0",
     "sources.changing": "spectra, *, times=None, period=None",
     "sources.dark": "",
     "sources.flat": "",
     "sources.laser": "wavelength=600. nm",
-    "sources.lamp": "atlas='hgar', *, wave_unit=None, medium=None",
+    "sources.lamp": "atlas='hgar', *, wave_unit=None, medium=None, redshift=0.0",
     "sources.phoenix": "temperature=5800. K, *, log_g=4.5, metallicity=0.0, folder=None, "
     "magnitude=None, band='V', radius=None, distance=None, "
-    "radial_velocity=None",
-    "sources.sky": "*, airmass=None, pwv=None, table=None, skycalc=False",
+    "radial_velocity=None, redshift=0.0",
+    "sources.sky": "*, airmass=None, pwv=None, table=None, skycalc=False, seeing=None, moon=None, "
+    "moon_separation=None, moon_altitude=None",
     "sources.spectrum": "origin, /, *, wave_unit=None, flux_unit=None, medium=None, "
     "flux_column=None, magnitude=None, band='V', radius=None, distance=None, "
-    "radial_velocity=None",
+    "radial_velocity=None, redshift=0.0",
     "plots.plot": "source, *, kind=None, fiber=0, pixel=None, order=None, band=None, truth=None, "
     "calibration=None, instrument=None, resids=None, output=None, overwrite=False, "
     "show=False",
@@ -113,7 +120,9 @@ CLASSES = {
     "CalibrationError": "",
     "Conversion": "paths photons start exptime live_time counts",
     "Design": "instrument orders gaps samples bleed bleed_limit least_resolving_power snr "
-    "median_snr peak_rate magnitude limiting_magnitude",
+    "median_snr peak_rate magnitude limiting_magnitude time_to_snr limiting_line_flux "
+    "velocity_precision saturating_magnitude peak_wavelength comparison",
+    "Search": "table best",
     "Instrument": "shape orders wavelength blaze_efficiency",
     "Likelihood": "wavelength used",
     "MomosError": "",
@@ -141,7 +150,7 @@ INSTRUMENT_KEYS = {
     "spectrograph": "orders focal_length resolving_power fibers",
     "detector": "pixels pixel_size resolving_power reference_wavelength dead_time pileup_time "
     "trigger_threshold max_count_rate resolving_power_spread gain_spread phase_unit seed "
-    "chips chip_gap",
+    "chips chip_gap quantum_efficiency",
     "telescope": "area throughput fiber_diameter latitude longitude height",
     "faults": "slope_fall slope_fall_spread tail_fraction tail_length dead_fraction hot_fraction "
     "hot_rate shift focal_length_error reversed cosmic_ray_rate cosmic_ray_share "

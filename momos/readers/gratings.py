@@ -13,11 +13,12 @@ from momos.storage.atomic import PathLike
 
 #: What each column may be called. The first role that fits a heading has it.
 _ROLES = {
-    "other": r"toler|error|effic|size|width|height|thick|price|dispers|min\b|max\b|inciden|±",
-    "density": r"dens|freq|(groove|line|gr?|ln?|lp)s? ?(/|per ?|p)(mm|cm|in)|/ ?mm|mm ?\^?-1|^rul"
-    r"|^(grooves|lines|gpmm|lpmm)\b",
+    "other": r"toler|error|effic|size|width|height|thick|price|dispers|range|area"
+    r"|inciden|±|^(min|max)|(min|max)$",
+    "density": r"dens|freq|(groove|line|gr?|ln?|lp)s? ?(/|per ?|p)(mm|cm|in)|/ ?mm|mm ?\^?-1"
+    r"|^ruling|^(grooves|lines|gpmm|lpmm)\b",
     "spacing": r"spacing|period|pitch|groove constant|^d\b",
-    "angle": r"angle|deg|°|theta|θ|delta|\brad\b|r.?(number|value)",
+    "angle": r"angle|deg|°|theta|θ|delta|\brad\b|\br.?(number|value)",
     "wavelength": r"(blaze|littrow|design|peak).*(wave|λ|lambda|\bwl\b|\b[nuµμ]m\b|å|angstr|micron)"
     r"|^(wave|λ|lambda)",
     "blaze": r"blaze",
@@ -45,6 +46,14 @@ _MINUTES = re.compile(
     r"""(\d+) ?(?:[°º˚:d]|deg) ?(\d+(?:[.,]\d+)?) ?['′’m:]? ?(?:(\d+) ?["″s]?)?"""
 )
 _SEPARATORS = ("\t", ";", "|", ",", "  ", delimiters.BLANKS)
+#: A cell in quotes that runs over lines, as a spreadsheet's wrapped headings do.
+_BROKEN_CELL = re.compile(r'(?m)(?:^|(?<=[,;\t]))"[^"\n,;\t]*(?:\n[^"\n]*){1,3}"(?=[,;\t]|$)')
+_BEFORE_UNIT = re.compile(
+    r"(?i)(?<=\w) (?=[\[(])|(?<=\d) (?=([nuµ]m|deg|\w*/mm)\b)|(?<=blaze) (?=angle|wave)"
+    r"|(?<=groove) (?=dens|spac|freq)"
+)
+_INVERSE = r"(?<=m)\^?-1\b|\b1 ?/"
+_SUMMARY = re.compile(r"(?i)(total|sum|mean|average)s?:?")
 _COMMENT = re.compile(r"""\s*"?(?:#(?!N/A)|//|%|!)+\s*""")
 
 
@@ -84,6 +93,7 @@ def read_gratings(path: PathLike) -> list[StockGrating]:
             gratings.append(grating)
     if not gratings:
         raise MomosError(f"{path} has no grating with both its grooves and its blaze. Add some.")
+    _warn_of_bare_blaze(path, labels, columns, rows)
     if skipped:
         warn(
             f"{path}: {len(skipped)} row(s) give no grooves or no blaze, and are left out: "
@@ -92,10 +102,21 @@ def read_gratings(path: PathLike) -> list[StockGrating]:
     return list(dict.fromkeys(gratings))
 
 
+def _warn_of_bare_blaze(
+    path: PathLike, labels: list[str], columns: dict[str, int], rows: list[Row]
+) -> None:
+    if "angle" not in columns:
+        at = columns.get("blaze", columns.get("wavelength", 0))
+        is_bare = any(delimiters.looks_like_number(row[at]) for _, row in rows if at < len(row))
+        if is_bare and not _factor("wavelength", labels[at]):
+            taken = "as nm" if "blaze" not in columns else "as degrees under 100, and else as nm"
+            warn(f"{path} gives no unit for {labels[at]!r}, which is taken {taken}. Add one.")
+
+
 def _columns(labels: list[str]) -> dict[str, int]:
-    """Return the first column of each role."""
+    """Return the first column of each role, or the first that says it is of the blaze."""
     columns: dict[str, int] = {}
-    for index, label in enumerate(labels):
+    for index, label in sorted(enumerate(labels), key=lambda pair: "blaze" not in pair[1].lower()):
         words = re.sub(r"(?<=[a-z]{2})(?=[A-Z])|[_\s]+", " ", label).lower()
         role = next((role for role, name in _ROLES.items() if re.search(name, words)), "other")
         columns.setdefault(role, index)
@@ -103,8 +124,12 @@ def _columns(labels: list[str]) -> dict[str, int]:
     return columns
 
 
+def _is_value(cell: str) -> bool:
+    return re.match(r"(?!1 ?/)[~≈R]?[- ]?\.?\d", cell) is not None
+
+
 def _is_header(labels: list[str]) -> bool:
-    roles = set(_columns(labels))
+    roles = set(_columns([label for label in labels if not _is_value(label)]))
     return bool(roles & {"density", "spacing"} and roles & {"angle", "wavelength", "blaze"})
 
 
@@ -112,12 +137,18 @@ def _cells(line: str, separator: str) -> list[str]:
     if separator == "  ":
         return [cell.strip('"') for cell in re.split(r"\s\s+", line.strip())]
     if separator == delimiters.BLANKS:  # A unit stays with its heading or its number.
-        line = re.sub(r"\s+(?=[\[(]|(?:[nuµ]m|deg|\w*/mm)\b)(?<=[\d\w]\s)", "\x00", line)
-    return [cell.replace("\x00", " ") for cell in delimiters.split_cells(line, separator)]
+        line = _BEFORE_UNIT.sub("\0", line)
+    return [cell.replace("\0", " ") for cell in delimiters.split_cells(line, separator)]
 
 
 def _split(path: PathLike, text: str) -> tuple[list[str], list[Row]]:
     """Find the header, under any title, and the rows that its separator parts alike."""
+    text = _BROKEN_CELL.sub(
+        lambda cell: cell[0].replace("\n", " ") + "\0" * cell[0].count("\n"), text
+    )
+    text = re.sub(
+        r"(\0+)(.*)", lambda rest: rest[2].replace("\0", "") + "\n" * rest[0].count("\0"), text
+    )
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if re.search(r"\w", line)]
     best: tuple[int, list[str], list[Row]] = (0, [], [])
     for index, (_, line) in enumerate(lines):
@@ -130,11 +161,9 @@ def _split(path: PathLike, text: str) -> tuple[list[str], list[Row]]:
                 for n, row in lines[index + 1 :]
                 if not _COMMENT.match(row)
             ]
-            if body and not re.search(r"(?<!-)\d(?!/mm)", "".join(body[0][1])):
-                labels = [
-                    " ".join(pair)
-                    for pair in zip(labels, body[0][1] + [""] * len(labels), strict=False)
-                ]
+            if body and not re.search(r"\d", re.sub(_INVERSE, "", " ".join(body[0][1]))):
+                units = body.pop(0)[1] + [""] * len(labels)
+                labels = [" ".join(pair) for pair in zip(labels, units, strict=False)]
             rows = [(n, row) for n, row in body if _is_row(row, labels)]
             fitting = sum(len(row) == len(labels) for _, row in rows) * 2 + bool(rows)
             if fitting > best[0]:
@@ -157,10 +186,10 @@ def _split(path: PathLike, text: str) -> tuple[list[str], list[Row]]:
 
 
 def _is_row(row: list[str], labels: list[str]) -> bool:
-    """Tell a grating from a subheading, a footnote, or the header again."""
+    """Tell a grating from a subheading, a footnote, a total, or the header again."""
     numbers = [at for role, at in _columns(labels).items() if role != "name" and at < len(row)]
-    filled = sum(map(bool, row)) > 1 and not _is_header(row)
-    return filled and any(re.match(r"[~≈R]?[- ]?\.?\d", row[at]) for at in numbers)
+    filled = sum(map(bool, row)) > 1 and not _is_header(row) and not _SUMMARY.fullmatch(row[0])
+    return filled and any(_is_value(row[at]) for at in numbers)
 
 
 def _grating(cells: dict[str, tuple[str, str]]) -> StockGrating | None:
@@ -190,7 +219,7 @@ def _value(role: str, label: str, cell: str) -> float | None:
     if not re.search(r"\d", cell):
         return None
     match = _VALUE.fullmatch(cell)
-    if match is None or re.search(r"\d", re.sub(r"\(.*\)|\^?-1|1/", "", match[2])):
+    if match is None or re.search(r"\d", re.sub(rf"\(.*\)|{_INVERSE}", "", match[2])):
         if role == "wavelength":  # An echelle's is often a range.
             return None
         raise MomosError(f"the {what} {cell!r} is not one number.")

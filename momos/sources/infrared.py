@@ -33,8 +33,9 @@ _REFERENCE_AIRMASS, _REFERENCE_WATER_MM = 1.2, 3.5
 _GROWTH = 0.55
 _AIR_KELVIN = 280.0
 
-#: Rayleighs in each (upper, lower) Meinel band of OH.
+#: Rayleighs in each (upper, lower) Meinel band of OH. The first is added to the optical model's.
 _HYDROXYL_BANDS = {
+    (7, 4): 3200,
     (8, 5): 12_300, (9, 6): 19_900, (2, 0): 43_500, (3, 1): 77_500, (4, 2): 79_900, (5, 3): 74_500,
     (6, 4): 67_100, (7, 5): 43_000, (8, 6): 38_400, (9, 7): 26_300,
 }  # fmt: skip

@@ -11,13 +11,14 @@ from momos.cli.app import app
 STAR = (
     "--temperature --log-g --metallicity --phoenix-folder --magnitude --band --radius --distance "
     "--radial-velocity --wave-unit --flux-unit --medium --instrument --set --filter "
-    "--flux-column --on-sky --airmass --pwv --sky-table --skycalc --skycalc-set"
+    "--flux-column --on-sky --airmass --pwv --sky-table --skycalc --skycalc-set "
+    "--redshift --seeing --moon --moon-separation --moon-altitude --like"
 )
 WRITING = "--output -o --overwrite --quiet -q"
 OPTIONS = {
     "demo": "--overwrite --threads --quiet -q",
     "simulate": f"{STAR} {WRITING} --exptime --seed --peak-rate --atlas --light-curve --threads "
-    "--scheduler --like --target --ra --dec --start",
+    "--scheduler --exposures --target --ra --dec --start",
     "convert": f"{WRITING} --beam-map --start --exptime --instrument --add-baseline --to --threads",
     "calibrate": f"{WRITING} --flat --lamp --report --reuse --fitter --instrument --set --resids "
     "--dark --lasers "
@@ -31,9 +32,12 @@ OPTIONS = {
     "--threads --scheduler",
     "log": WRITING,
     "reduce": f"{WRITING} --instrument --resids --extinction --threads --scheduler",
-    "design": f"{STAR} {WRITING} --exptime --bleed-limit --snr --plot --sky-fibers",
     "velocity": "--template --fiber --band --search --wave-unit --flux-unit --flux-column "
     "--medium",
+    "design": f"{STAR} {WRITING} --exptime --bleed-limit --snr --plot --sky-fibers --per "
+    "--wavelength --line-width --flat-counts --ccd --ccd-set",
+    "search": f"{WRITING} --band --catalog --catalogue --focal-length --bleed-limit --exptime "
+    "--table --plot --instrument --set --filter --on-sky --airmass --seeing --moon --sky-table",
     "info": "--toml --set",
     "plot": f"{WRITING} --show --kind --fiber --pixel --order --band --truth --calibration "
     "--instrument --resids",
@@ -42,6 +46,7 @@ DEFAULTS = {
     "demo": {"folder": Path("momos-demo")},
     "simulate": {"exptime": "20", "seed": 0, "instrument": "on-blaze"},
     "velocity": {"fiber": 0},
+    "search": {"source": "blackbody", "exptime": "20", "instrument": "on-blaze"},
     "design": {"bleed_limit": 0.01, "instrument": "on-blaze"},
 }
 COMMANDS = typer.main.get_command(app).commands

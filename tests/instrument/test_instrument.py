@@ -123,7 +123,7 @@ def test_keys_that_depend_on_each_other_change_together():
         ("name=3", "must be text"),
         ("spectrograph.orders=[9, 5]", "lower one first"),
         ("spectrograph.orders=5", r"\[first, last\]"),
-        ("spectrograph.orders=[1, 65]", "65 orders; the limit is 64"),
+        ("spectrograph.orders=[1, 121]", "121 orders; the limit is 120"),
         (["detector.pixels=65536", "spectrograph.fibers=64"], "past the limit"),
         ("faults.shift=[1, 2]", "one for each of 1 fibers"),
         ("faults.shift=[]", "needs one value"),

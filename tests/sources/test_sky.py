@@ -98,7 +98,7 @@ def test_mistakes_are_named(saved):
 
 def test_the_offline_sky_warns_outside_its_range(instrument):
     infrared = instrument.replace(
-        {"bandpass": ["900 nm", "1900 nm"], "spectrograph.orders": [2, 4]}
+        {"bandpass": ["900 nm", "3000 nm"], "spectrograph.orders": [1, 4]}
     )
-    with pytest.warns(MomosWarning, match="holds from 300 to 1200 nm"):
+    with pytest.warns(MomosWarning, match="holds from 300 to 2500 nm"):
         sky().photon_rate(FINE, infrared)
