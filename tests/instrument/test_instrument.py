@@ -249,3 +249,22 @@ def test_spans_and_lines_are_set_as_tables_and_survive_the_round_trip():
 def test_refused_faults(setting, cause):
     with pytest.raises(MomosError, match=cause):
         ON_BLAZE.replace(setting)
+
+
+@pytest.mark.parametrize(
+    "density", ["316 /mm", "316 lines/mm", "316 l/mm", "3160 gr per cm", 316 / u.mm]
+)
+def test_a_builders_terms_are_stored_as_release_1_0_has_them(density):
+    built = Instrument.load("off-blaze").replace(
+        {"grating.groove_density": density, "telescope.diameter": "800 cm"}
+    )
+    assert u.isclose(built.grating.groove_spacing, 3164.556962 * u.nm)
+    assert u.isclose(built.telescope.area, 50.265482 * u.m**2)
+    assert u.isclose(built.telescope.diameter, 8 * u.m)
+    assert "density" not in built.to_toml()
+    assert "\ndiameter" not in built.to_toml()
+
+
+def test_a_value_given_in_two_ways_is_refused():
+    with pytest.raises(MomosError, match="say the same thing"):
+        Instrument.load().replace({"telescope": {"diameter": "8 m", "area": "50 m2"}})
