@@ -1,7 +1,9 @@
 """Remake the pictures in docs/figures: ``python docs/make_figures.py``, in half a minute."""
 
+import doctest
 import io
 import tempfile
+from contextlib import chdir
 from pathlib import Path
 
 import astropy.units as u
@@ -20,6 +22,15 @@ def save(figure: Figure, name: str) -> None:
     figure.savefig(png, format="png", dpi=90)
     picture = Image.open(png).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
     picture.save(FIGURES / f"{name}.png", optimize=True)
+
+
+def draw_proposal() -> None:
+    """Draw the figure of the tutorial, by running it."""
+    names: dict = {}
+    page = (FIGURES.parent / "tutorial_proposal.rst").read_text(encoding="utf-8")
+    for example in doctest.DocTestParser().get_examples(page):
+        exec(example.source, names)
+    save(names["figure"], "proposal")
 
 
 def draw_all(folder: Path) -> None:
@@ -52,3 +63,5 @@ if __name__ == "__main__":
     FIGURES.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory() as name:
         draw_all(Path(name))
+        with chdir(name):
+            draw_proposal()

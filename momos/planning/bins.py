@@ -108,7 +108,7 @@ class BinRule:
             width = u.Quantity(0)
         if width.unit.is_equivalent("km/s"):
             speed = positive_value(width, "km/s", "`per`")
-            return cls(f"a bin of {width:g}", max(c.to_value("km/s") / speed, 1))
+            return cls(f"a bin of {speed:g} km/s", max(c.to_value("km/s") / speed, 1))
         if width.unit.is_equivalent("nm"):
             return cls(f"a bin of {width:g}", nm=positive_value(width, "nm", "`per`"))
         raise MomosError(

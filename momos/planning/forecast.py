@@ -175,7 +175,8 @@ def _sky_seen_from(target: Fiber, fiber: Fiber, sky: Sky) -> np.ndarray:
     noise, level = fiber.noise(rates), rates[fiber.listed] / flat
     shot = noise.shot * fiber.losses(rates) / flat**2
     floor = noise.floor / flat**2 + fiber.flat_variance * level**2
-    if fiber.usable.all() and np.array_equal(fiber.wavelength, target.wavelength):
+    is_ideal = fiber.usable.all() and not np.any(fiber.flat_variance)
+    if is_ideal and np.array_equal(fiber.wavelength, target.wavelength):
         return np.array([shot, floor])
     sigma, terms = line_sigma(fiber.instrument, fiber.wavelength), []
     for value, variance in ((0 * level, shot), (level, floor)):

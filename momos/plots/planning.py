@@ -25,8 +25,8 @@ def draw_comparison(figure: Figure, design: "Design", view: View) -> str:
     assert terms is not None
     figure.set_size_inches(style.WIDTH, 6.9)
     top, bottom = figure.subplots(2, 3, sharex="col")
-    infrared = any(text.startswith("Infrared") for text in table.meta["detectors"])
-    other = "CCD / infrared array" if infrared else "CCD"
+    kinds = [text.partition(",")[0].partition(":")[0] for text in table.meta["detectors"]]
+    other = " and ".join(kinds)
     columns = (
         ("magnitude", "magnitude", f"{terms.band} magnitude"),
         ("exptime", "exptime", "Exposure (s)"),
@@ -37,7 +37,9 @@ def draw_comparison(figure: Figure, design: "Design", view: View) -> str:
         x = np.asarray(rows[name])
         lower.set(xlabel=label, xscale="linear" if varied == "magnitude" else "log")
         _pair(upper, x, rows["mkid_snr"], rows["ccd_snr"], other)
-        upper.set(yscale="log", ylabel="S/N" if varied == "bins" else f"S/N in {terms.per}")
+        upper.set(
+            yscale="log", ylabel="S/N in a bin" if varied == "bins" else f"S/N in {terms.per}"
+        )
         upper.axhline(terms.snr, color=style.GREY, lw=0.7, ls=":")
         if varied == "magnitude":
             _ratio(lower, x, rows)
@@ -55,13 +57,13 @@ def draw_comparison(figure: Figure, design: "Design", view: View) -> str:
         )
     style.legend(top[0])
     figure.supxlabel(_caption(design), size="small", parse_math=False)
-    return f"MKID beside a {other}"
+    return f"MKID against {other.replace('Infra', 'infra')}"
 
 
 def _pair(axes: Axes, x: np.ndarray, mkid: np.ndarray, ccd: np.ndarray, other: str) -> None:
     axes.plot(x, mkid, color=style.BLUE, lw=2, label="MKID")
     axes.plot(x, ccd, color=style.RED, lw=2, ls="--", label=other)
-    _shade(axes, x, np.asarray(ccd - mkid), f"{other.split()[0]} wins")
+    _shade(axes, x, np.asarray(ccd - mkid), "The MKID loses")
 
 
 def _ratio(axes: Axes, x: np.ndarray, rows: QTable) -> None:

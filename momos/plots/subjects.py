@@ -119,7 +119,8 @@ class Subject(NamedTuple):
     def fibers(self) -> int:
         """The number of fibers to choose from."""
         instrument = getattr(self.data, "instrument", self.data)
-        return instrument.shape[0] if isinstance(instrument, Instrument) else 1
+        has_fibers = isinstance(instrument, Instrument) and self.sort != "comparison"
+        return instrument.shape[0] if has_fibers else 1
 
 
 @dataclass(frozen=True)

@@ -54,8 +54,8 @@ def test_the_printed_snr_is_that_of_the_file(momos):
     momos(f"simulate flat {two} --exptime 3 -o f.h5")
     momos(f"simulate lamp {two} -o l.h5")
     momos("calibrate --flat f.h5 --lamp l.h5 -o c.fits")
-    sky = "--on-sky --set 'telescope.fiber_diameter=200 arcsec'"
-    momos(f"simulate blackbody sky {two} {sky} --magnitude 13 --exptime 2 -o s.h5")
+    sky = "--on-sky --set 'telescope.fiber_diameter=100 arcsec'"
+    momos(f"simulate blackbody sky {two} {sky} --magnitude 15 --exptime 3 -o s.h5")
     line = "extract s.h5 --calibration c.fits --sky-fiber 1"
     text = momos(f"{line} -o s.fits")
     with fits.open("s.fits") as hdus:

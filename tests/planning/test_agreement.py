@@ -32,7 +32,7 @@ def bench(tmp_path_factory):
 
 
 @pytest.mark.parametrize(
-    ("magnitude", "seconds", "like"), [(14, 2, False), (17, 8, False), (17, 8, True)]
+    ("magnitude", "seconds", "like"), [(14, 2, False), (16, 5, False), (16, 5, True)]
 )
 def test_the_forecast_is_the_snr_of_the_product(bench, tmp_path, magnitude, seconds, like):
     instrument, calibration = bench

@@ -100,11 +100,13 @@ def _renumberings(
     """Yield the same peaks under every numbering that leaves no strong one out."""
     orders = len(energy)
     yield shape, shares
+    # Among many orders, even a strong peak has a small share.
+    weak = min(shares.max(), 0.1)
     for shift in sorted(range(1 - orders, orders), key=abs)[1:]:
         source = np.arange(orders) - shift
         moved = np.where((source >= 0) & (source < orders), shares[source % orders], 0)
         # A weak lowest peak may be the next one's tail.
-        if moved.sum() < (0.97 if shift > 0 else 0.9):
+        if moved.sum() < 1 - weak * (0.3 if shift > 0 else 1):
             continue
         u = np.linspace(energy[0], energy[-1], 8)
         heights = model.centers(shape, u - shift * (energy[1] - energy[0]))
