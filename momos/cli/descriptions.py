@@ -66,7 +66,7 @@ def extraction_facts(
         counts = f"{extraction.net.value[fiber][quality == 0].sum():,.0f} counts"
         if extraction.sky is not None and np.any(extraction.sky.variance[fiber]):
             counts += " above the sky"
-        snr = _median_snr(*(part[fiber] for part in extraction.flux), quality)
+        snr = _median_snr(extraction.flux.value[fiber], extraction.flux.variance[fiber], quality)
         yield f"fiber {fiber}", f"{counts}, median S/N {snr:.1f} a sample"
     for one in merged:
         snr = _median_snr(one.flux, one.variance, one.quality)

@@ -102,7 +102,7 @@ class CcdFiber(Fiber):
         values = [
             u.Quantity(getattr(each, name)).to_value(unit) for each in (self.silicon, self.infrared)
         ]
-        return np.where(self.wavelength < SILICON_NM, *values)
+        return np.where(self.wavelength < SILICON_NM, values[0], values[1])
 
 
 def with_ccd(mkid: Forecast, changes: Mapping[str, object]) -> Forecast:

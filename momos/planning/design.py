@@ -243,7 +243,7 @@ def design(
             rule.name,
             where,
             star.description,
-            air and air.description,
+            air.description if air else None,
             forecast.sky_fibers,
             None if calibrated or flat_counts else _snr_with_flat(forecast, bins, seconds),
         ),

@@ -91,7 +91,7 @@ class Fiber(ABC):
     ) -> np.ndarray:
         """Return the relative variance of a sorted flat's model; NaN where it is too faint."""
         slots = geometry.layout(self.instrument).slots(self.wavelength[0])
-        model = model_flat(*(each[np.newaxis] for each in (flat, error, usable, slots)))
+        model = model_flat(flat[None], error[None], usable[None], slots[None])
         return (model.variance / model.value**2)[0]
 
     def use_flat(self, variance: np.ndarray) -> None:

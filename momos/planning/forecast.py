@@ -38,7 +38,7 @@ class Dimmed(Source):
 class SkyFibers(NamedTuple):
     """The number of fibers whose mean is subtracted, and the first few of them."""
 
-    count: int
+    number: int
     fibers: Sequence[Fiber]
 
 
@@ -53,7 +53,7 @@ class Forecast:
         self._star = fiber.rates(Dimmed(star, sky))
         self._sky = np.zeros_like(self._star) if sky is None else fiber.rates(sky)
         self.star, self.sky = self._star[fiber.listed], self._sky[fiber.listed]
-        self.sky_fibers = blank.count if sky is not None and self.sky.any() else 0
+        self.sky_fibers = blank.number if sky is not None and self.sky.any() else 0
         self._subtracted = Noise(np.zeros_like(self.sky), np.zeros_like(self.sky))
         if sky is not None and self.sky_fibers:
             self._subtracted = _noise_of_mean_sky(fiber, sky, blank)
@@ -165,7 +165,7 @@ def _noise_of_mean_sky(target: Fiber, sky: Sky, blank: SkyFibers) -> Noise:
     each = np.array([_sky_seen_from(target, fiber, sky) for fiber in blank.fibers])
     number = np.isfinite(each.sum(axis=1)).sum(axis=0)
     number = np.where(number > 0, number, np.nan)
-    shot, floor = np.nansum(each, axis=0) * flat**2 / number**2 * len(each) / blank.count
+    shot, floor = np.nansum(each, axis=0) * flat**2 / number**2 * len(each) / blank.number
     return Noise(shot, floor + target.flat_variance * target.rates(sky)[target.listed] ** 2)
 
 

@@ -84,7 +84,8 @@ class Search:
 
         :meta private:
         """
-        table, first = self.table, {}
+        table = self.table
+        first: dict[str, int] = {}
         for row in np.flatnonzero(~table["reference"]):
             first.setdefault(table["name"][row], row)
         return table[sorted([*list(first.values())[:count], *np.flatnonzero(table["reference"])])]
@@ -183,13 +184,13 @@ class _Trials:
         """Return the merits of all the possible designs that were tried, within the bleed limit."""
         from scipy.optimize import minimize
 
-        starts = {}
+        starts: dict[str, tuple[StockGrating | None, np.ndarray]] = {}
         tried = [
             (self._loss(point, each), each, point) for each in stock for point in self._grid(each)
         ]
         for loss, grating, point in sorted(tried, key=lambda trial: trial[0]):
-            if loss < 0:
-                starts.setdefault(self._try(point, grating).layout.name, (grating, point))  # type: ignore[union-attr]
+            if loss < 0 and (merit := self._try(point, grating)):
+                starts.setdefault(merit.layout.name, (grating, point))
         for grating, point in list(starts.values())[: _CLIMBS * (1 if stock == [None] else 2)]:
             steps = np.diag([min(0.15 * np.exp(point[1]), 0.03), 0.08, 0.2][: len(point)])
             options = {
