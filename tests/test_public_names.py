@@ -60,7 +60,7 @@ SIGNATURES = {
     "bleed_limit=0.01, snr=10, band='V', per='pixel', wavelength=None, line_width=0. km / s, "
     "flat_counts=None, like=None, ccd=False",
     "search": "band=None, instrument='on-blaze', *, catalog=None, focal_length=None, "
-    "bleed_limit=None, source='blackbody', exptime=20. s, sky=None",
+    "bleed_limit=None, source=None, exptime=20. s, sky=None, flat_counts=None",
     "Search.instrument": "rank",
     "simulate_series": "source, output, exposures, *, exptime=20. s, start=None, overwrite=False, "
     "**options",

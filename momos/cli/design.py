@@ -72,15 +72,7 @@ def design(
         str | None,
         option("--line-width", "KM/S", "An emission line's FWHM; 0 by default.", _QUESTION),
     ] = None,
-    flat_counts: Annotated[
-        float | None,
-        option(
-            "--flat-counts",
-            "N",
-            "In the flat's brightest pixel; by default it is exact.",
-            _QUESTION,
-        ),
-    ] = None,
+    flat_counts: options.FlatCounts = None,
     ccd: Annotated[
         bool, option("--ccd", None, "Compare with a CCD; --plot then draws the comparison.", _CCD)
     ] = False,

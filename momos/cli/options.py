@@ -38,6 +38,10 @@ Filters = Annotated[
 Like = Annotated[
     Path | None, option("--like", "CAL.fits", "Use the detector of this calibration.", _INSTRUMENT)
 ]
+FlatCounts = Annotated[
+    float | None,
+    option("--flat-counts", "N", "In the flat's brightest pixel; by default it is exact."),
+]
 Exptime = Annotated[str, option("--exptime", "SECONDS", "The exposure time.")]
 
 Temperature = Annotated[

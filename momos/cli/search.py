@@ -34,7 +34,7 @@ _SHOWN = 10
 def search(
     source: Annotated[
         str, argument("[SOURCE]", "The star that the S/N is for, as blackbody:magnitude=18,band=J.")
-    ] = "blackbody",
+    ] = "blackbody:magnitude=15",
     band: Annotated[
         tuple[str, str] | None,
         option("--band", "LOW HIGH", "In vacuum nm; by default what the filters pass."),
@@ -50,6 +50,7 @@ def search(
         float | None, option("--bleed-limit", "SHARE", "Leave out designs that bleed more.")
     ] = None,
     exptime: options.Exptime = "20",
+    flat_counts: options.FlatCounts = None,
     output: Annotated[
         Path | None, option("--output -o", "FILE.toml", "Save the best as an instrument file.")
     ] = None,
@@ -94,6 +95,7 @@ def search(
         source=star.make(sky),
         exptime=quantity(exptime, "s"),
         sky=sky,
+        flat_counts=flat_counts,
     )
     if plot is not None:
         from momos import plots
@@ -122,5 +124,7 @@ def _facts(result: "Search") -> Iterator[console.Fact]:
     yield "filters", f"{len(best.filters)}" if best.filters else "none but the band's own edges"
     star = f"{table.meta['exptime']:g} s on {table.meta['source']}"
     yield "S/N", f"the median for a resolution element, in {star}"
+    counts = table.meta["flat_counts"]
+    yield "flat", f"{counts:g} counts" if counts else "taken as exact (see --flat-counts)"
     sampling = table["sampling"][~table["reference"]][0]
     yield "best", f"{best.name}, with {sampling:.2f} pixels across a line"

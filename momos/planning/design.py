@@ -214,16 +214,8 @@ def design(
         range_of(wavelength, "`wavelength`", "nm", 10, 1e5),
     )
     width = sections.quantity("km/s", 0, 3e4)(line_width, "`line_width`") / c.to("km/s")
-    fiber, blank = choose_fibers(instrument, calibrated, sky_fibers, seconds)
+    fiber, blank = choose_fibers(instrument, calibrated, sky_fibers, seconds, flat_counts)
     result = _layout(fiber, bleed_limit)
-    if flat_counts is not None:
-        if calibrated:
-            raise MomosError(
-                "With `like`, the calibration has its own flat. Leave `flat_counts` out."
-            )
-        counts = sections.number(100, 1e15)(flat_counts, "`flat_counts`")
-        for each in (fiber, *blank.fibers):
-            each.use_flat(each.flat_variance_for(counts))
     if source is None:
         if ccd is not False:
             raise MomosError("The comparison with a CCD needs a source. Give a star.")
@@ -279,6 +271,7 @@ def choose_fibers(
     calibrated: CalibratedDetector | None,
     sky_fibers: int | None,
     seconds: float,
+    flat_counts: float | None,
 ) -> tuple[Fiber, SkyFibers]:
     """Put the star in the first fiber that works, and the sky in those after it."""
     shares = np.resize(instrument.faults.fiber_throughput, instrument.spectrograph.fibers)
@@ -294,6 +287,14 @@ def choose_fibers(
         CalibratedFiber(calibrated, n, seconds) if calibrated else designed_fiber(instrument, n)
         for n in working[: 1 + min(count, MOST_SKY_FIBERS)]
     ]
+    if flat_counts is not None:
+        if calibrated:
+            raise MomosError(
+                "With `like`, the calibration has its own flat. Leave `flat_counts` out."
+            )
+        counts = sections.number(100, 1e15)(flat_counts, "`flat_counts`")
+        for each in fibers:
+            each.use_flat(each.flat_variance_for(counts))
     return fibers[0], SkyFibers(count, fibers[1:])
 
 

@@ -22,6 +22,7 @@ from momos.planning.merit import LEAST_SAMPLING, Layout, Merit, Yardstick
 from momos.readers.gratings import StockGrating, read_gratings
 from momos.simulation.illumination import as_sky
 from momos.sources.base import Sky, Source
+from momos.sources.stars import blackbody
 from momos.storage.atomic import PathLike
 from momos.units import interval, positive_value
 
@@ -42,6 +43,8 @@ _CLIMBS, _CLIMB_TRIALS = 6, 50
 _CAMERA_COST = 0.01
 #: The winner is warned of under this coverage, and over this bleed, the limit of Kim et al.
 _FULL_COVERAGE, _MUCH_BLEED = 0.98, 0.05
+#: So faint that its photons, and not the flat, limit its S/N.
+_USUAL_MAGNITUDE = 15
 _UNITS = {"groove_density": "1 / mm", "focal_length": "mm"}
 
 
@@ -98,9 +101,10 @@ def search(
     catalog: PathLike | None = None,
     focal_length: u.Quantity | None = None,
     bleed_limit: float | None = None,
-    source: Source | PathLike | Spectrum = "blackbody",
+    source: Source | PathLike | Spectrum | None = None,
     exptime: u.Quantity = 20 * u.s,
     sky: Sky | bool | None = None,
+    flat_counts: float | None = None,
 ) -> Search:
     """Rank gratings, angles, orders and focal lengths for a band.
 
@@ -117,8 +121,8 @@ def search(
         The camera's, or the least and the most; from 50 mm to 5 m by default.
     bleed_limit : float, optional
         Leave out designs whose mean bleed is over this share.
-    source, exptime, sky
-        What the S/N is for, as in `design`.
+    source, exptime, sky, flat_counts
+        What the S/N is for, as in `design`; by default a blackbody of V = 15.
 
     Returns
     -------
@@ -134,7 +138,8 @@ def search(
     cameras = np.array(range_of(focal_length, "`focal_length`", "mm", 1, 1e5) or _FOCAL_MM)
     limit = sections.optional(sections.number(1e-15, 1))(bleed_limit, "`bleed_limit`") or 1
     stock = [None] if catalog is None else read_gratings(catalog)
-    star, air, base = as_star(source), as_sky(sky), _for_band(given, ends)
+    star = blackbody(magnitude=_USUAL_MAGNITUDE) if source is None else as_star(source)
+    air, base = as_sky(sky), _for_band(given, ends)
     trials = _Trials(Yardstick(base, star, air, seconds), Layout.of(given), cameras, limit)
     _warn_of_filters(trials.yardstick)
     found = trials.explore(stock)
@@ -152,8 +157,8 @@ def search(
     best = _built(base, winner.layout)
     table = _table(merits, references)
     # The quick estimates leave out dead time, darks and the sky's lines. The forecast has them.
-    table["snr"] *= _forecast_snr(best, star, air, seconds) / (winner.snr or 1)
-    table.meta |= {"source": star.description, "exptime": seconds}
+    table["snr"] *= _forecast_snr(best, star, air, seconds, flat_counts) / (winner.snr or 1)
+    table.meta |= {"source": star.description, "exptime": seconds, "flat_counts": flat_counts or 0}
     return Search(table, best, [merit.layout for merit in merits])
 
 
@@ -323,8 +328,10 @@ def _table(merits: Sequence[Merit], references: Sequence[Merit]) -> QTable:
     return table
 
 
-def _forecast_snr(best: Instrument, star: Source, sky: Sky | None, seconds: float) -> float:
-    fiber, blank = choose_fibers(best, None, None, seconds)
+def _forecast_snr(
+    best: Instrument, star: Source, sky: Sky | None, seconds: float, flat_counts: float | None
+) -> float:
+    fiber, blank = choose_fibers(best, None, None, seconds, flat_counts)
     forecast = Forecast(fiber, star, sky, blank)
     warn_if_too_bright(forecast, 1, "The source")
     rule = BinRule.of("element", best.spectrograph.resolving_power)

@@ -70,7 +70,9 @@ def _ratio(axes: Axes, x: np.ndarray, rows: QTable) -> None:
     ratio = np.asarray(rows["mkid_snr"] / rows["ccd_snr"])
     axes.plot(x, ratio, "k", lw=2)
     axes.axhline(1, color=style.GREY, lw=0.7)
-    axes.set(ylabel="S/N of the MKID over the other's", ylim=(0, None))
+    axes.set(
+        ylabel="S/N of the MKID over the other's", ylim=(0, 1.15 * np.nanmax(ratio, initial=1))
+    )
     _shade(axes, x, 1 - ratio, "")
 
 

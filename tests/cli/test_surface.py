@@ -37,7 +37,7 @@ OPTIONS = {
     "design": f"{STAR} {WRITING} --exptime --bleed-limit --snr --plot --sky-fibers --per "
     "--wavelength --line-width --flat-counts --ccd --ccd-set",
     "search": f"{WRITING} --band --catalog --catalogue --focal-length --bleed-limit --exptime "
-    "--table --plot --instrument --set --filter --on-sky --airmass --seeing --moon --sky-table",
+    "--flat-counts --table --plot --instrument --set --filter --on-sky --airmass --seeing --moon --sky-table",
     "info": "--toml --set",
     "plot": f"{WRITING} --show --kind --fiber --pixel --order --band --truth --calibration "
     "--instrument --resids",
@@ -46,7 +46,7 @@ DEFAULTS = {
     "demo": {"folder": Path("momos-demo")},
     "simulate": {"exptime": "20", "seed": 0, "instrument": "on-blaze"},
     "velocity": {"fiber": 0},
-    "search": {"source": "blackbody", "exptime": "20", "instrument": "on-blaze"},
+    "search": {"source": "blackbody:magnitude=15", "exptime": "20", "instrument": "on-blaze"},
     "design": {"bleed_limit": 0.01, "instrument": "on-blaze"},
 }
 COMMANDS = typer.main.get_command(app).commands

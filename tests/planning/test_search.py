@@ -10,6 +10,7 @@ from momos.planning import search as module
 ARRAY = Instrument.load().replace(
     {"detector.pixels": 512, "detector.pixel_size": "80 um", "spectrograph.resolving_power": 875}
 )
+STAR = sources.blackbody(magnitude=15)
 BAND = [400, 800] * u.nm
 
 
@@ -39,7 +40,7 @@ def test_the_winner_beats_on_blaze_and_off_blaze_is_far_below(found):
 @pytest.mark.parametrize("name", ["off-blaze", "on-blaze", None])
 def test_a_row_has_the_figures_of_its_own_forecast(found, name):
     row = found.table[found.table["name"] == name][0] if name else found.table[0]
-    plan = momos.design(found.instrument(row["rank"]), source="blackbody", per="element")
+    plan = momos.design(found.instrument(row["rank"]), source=STAR, per="element")
     nm, blaze = plan.samples["wavelength"].value, np.asarray(plan.samples["blaze"])
     grid = np.geomspace(400, 800, 20_000)
     rows = zip(nm.reshape(-1, 512), blaze.reshape(-1, 512), strict=True)
@@ -55,16 +56,14 @@ def test_the_winner_does_what_was_promised(found, tmp_path):
     found.best.write(tmp_path / "best.toml")
     options = {"instrument": tmp_path / "best.toml", "threads": 1}
     flat, lamp, star = (
-        momos.simulate(source, tmp_path / f"{source}.h5", **options)
-        for source in ("flat", "lamp", "blackbody")
+        momos.simulate(source, tmp_path / f"{number}.h5", exptime=seconds * u.s, **options)
+        for number, (source, seconds) in enumerate([("flat", 10), ("lamp", 20), (STAR, 20)])
     )
     calibration = momos.calibrate(flat, lamp, threads=1)
     merged = momos.extract(star, calibration, threads=1).merge(resolving_power=875)
     snr = merged.flux.value / merged.uncertainty.array
     assert np.isfinite(snr).sum() > 0.99 * 875 * np.log(2)
-    plan = momos.design(found.best, source="blackbody", per="element", flat_counts=20_000)
-    assert np.nanmedian(snr) == pytest.approx(plan.median_snr, rel=0.01)
-    assert np.nanmedian(snr) == pytest.approx(found.table["snr"][0], rel=0.03)
+    assert np.nanmedian(snr) == pytest.approx(found.table["snr"][0], rel=0.02)
 
 
 def test_a_catalogue_in_the_infrared_with_an_angle_between_the_beams(tmp_path):

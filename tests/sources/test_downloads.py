@@ -92,7 +92,7 @@ def test_a_hole_in_the_grid_and_no_network_are_explained(goettingen):
 
 def test_a_mistake_is_refused_before_any_download(goettingen):
     with pytest.raises(MomosError, match="Unknown band"):
-        phoenix(band="K")
+        phoenix(band="Q")
     assert not goettingen.requests
 
 
