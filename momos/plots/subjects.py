@@ -251,15 +251,13 @@ def _from_slow_object(source: object) -> Subject:
     from momos.planning.search import Search
 
     if isinstance(source, Design):
-        return Subject("design", source, source.instrument.name)
-    if isinstance(source, QTable) and any(
-        set(source.colnames) >= {axis, *_LIGHT_CURVE_COLUMNS} for axis in ("time", "phase")
-    ):
         sort = "design" if source.comparison is None else "comparison"
         return Subject(sort, source, source.instrument.name)
     if isinstance(source, Search):
         return Subject("search", source, source.best.name)
-    if isinstance(source, QTable) and set(source.colnames) >= _LIGHT_CURVE_COLUMNS:
+    if isinstance(source, QTable) and any(
+        set(source.colnames) >= {axis, *_LIGHT_CURVE_COLUMNS} for axis in ("time", "phase")
+    ):
         return Subject("light curve", source)
 
     from specutils import Spectrum

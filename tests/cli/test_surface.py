@@ -37,7 +37,8 @@ OPTIONS = {
     "design": f"{STAR} {WRITING} --exptime --bleed-limit --snr --plot --sky-fibers --per "
     "--wavelength --line-width --flat-counts --ccd --ccd-set",
     "search": f"{WRITING} --band --catalog --catalogue --focal-length --bleed-limit --exptime "
-    "--flat-counts --table --plot --instrument --set --filter --on-sky --airmass --seeing --moon --sky-table",
+    "--flat-counts --table --plot --instrument --set --filter "
+    "--on-sky --airmass --seeing --moon --sky-table",
     "info": "--toml --set",
     "plot": f"{WRITING} --show --kind --fiber --pixel --order --band --truth --calibration "
     "--instrument --resids",

@@ -59,7 +59,9 @@ def test_moonlight_is_as_close_to_skycalc_as_the_manual_says(shared_data):
     edges, air = np.linspace(320, 1200, 8801), {"airmass": 1.1, "pwv": 5 * u.mm}
     place = dict.fromkeys(("moon_separation", "moon_altitude"), 57 * u.deg)
     ours = sky(**air, **place, moon=0.9728).radiance(edges) - sky(**air).radiance(edges)
-    ratio = in_bands(ours, 44) / in_bands(integrate(table["lam"], table["flux_sml"] / 1e3, edges), 44)
+    ratio = in_bands(ours, 44) / in_bands(
+        integrate(table["lam"], table["flux_sml"] / 1e3, edges), 44
+    )
     assert abs(ratio - 1).max() < 0.09
 
 
