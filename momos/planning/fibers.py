@@ -84,7 +84,7 @@ class Fiber(ABC):
         seconds = peak_counts / rates.sum(axis=0).max()
         counts, error = seconds * rates[self.listed], np.sqrt(seconds * self.noise(rates).shot + 1)
         drawn = counts + error * np.random.default_rng(0).standard_normal(counts.shape)
-        return self.flat_variance_of(drawn, error, self.usable & (counts > 0))
+        return self.flat_variance_of(drawn, error, self.usable)
 
     def flat_variance_of(
         self, flat: np.ndarray, error: np.ndarray, usable: np.ndarray

@@ -57,7 +57,7 @@ def test_the_winner_does_what_was_promised(found, tmp_path):
     options = {"instrument": tmp_path / "best.toml", "threads": 1}
     flat, lamp, star = (
         momos.simulate(source, tmp_path / f"{number}.h5", exptime=seconds * u.s, **options)
-        for number, (source, seconds) in enumerate([("flat", 10), ("lamp", 20), (STAR, 20)])
+        for number, (source, seconds) in enumerate([("flat", 20), ("lamp", 20), (STAR, 20)])
     )
     calibration = momos.calibrate(flat, lamp, threads=1)
     merged = momos.extract(star, calibration, threads=1).merge(resolving_power=875)
