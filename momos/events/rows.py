@@ -13,6 +13,7 @@ import numpy as np
 
 from momos._ext.checksum import fletcher32
 from momos.errors import MomosError, MomosWarning
+from momos.events.small_chunks import SmallChunks
 
 TABLE = "photons/photontable"
 ROW = np.dtype([("resID", "=u4"), ("time", "=u4"), ("wavelength", "=f4"), ("weight", "=f4")])
@@ -22,7 +23,7 @@ UINT32_MAX = 2**32 - 1
 #: A megabyte of rows, which stays in a core's cache from decompression to counting.
 BLOCK_ROWS = 65_536
 MAX_BLOCK_ROWS = 2**22
-#: Below this many rows in a chunk, HDF5's own loop over chunks is faster than one in Python.
+#: Below this many rows in a chunk, a loop over chunks in Python is too slow.
 MIN_DIRECT_ROWS = 4096
 
 _BLOSC, _CHECKSUM = hdf5plugin.BLOSC_ID, h5py.h5z.FILTER_FLETCHER32
@@ -91,7 +92,10 @@ class RowReader:
         self._as_is = self._type == h5py.h5t.py_create(self._dtype) and not self._dtype.hasobject
         layout = self._table.id.get_create_plist()
         self._filters = [layout.get_filter(index)[0] for index in range(layout.get_nfilters())]
-        self._chunk_rows = self._direct_chunk_rows()
+        direct = self._direct_chunk_rows()
+        self._chunk_rows = direct if direct >= MIN_DIRECT_ROWS else 0
+        is_small = 0 < direct < MIN_DIRECT_ROWS and self._filters == [_BLOSC]
+        self._small_chunks = SmallChunks(self._table) if is_small else None
         self._buffer = np.empty(self.block_rows if self._as_is else 0, self._dtype)
         self._check_filters(layout)
         # momos fills every row, so in its own tables a chunk that is not there is damage.
@@ -109,7 +113,9 @@ class RowReader:
         if self._chunk_rows:
             for offset in range(0, stop - start, self._chunk_rows):
                 self._read_chunk(start + offset, self._buffer[offset : offset + self._chunk_rows])
-        else:
+        elif not (
+            self._small_chunks and self._small_chunks.read(start, stop - start, self._buffer)
+        ):
             self._read_unconverted(start, self._buffer[: stop - start])
         return self._standardize(self._buffer[: stop - start])
 
@@ -131,8 +137,10 @@ class RowReader:
         zero, fill = np.ones((2, len(stored)), bool)
         for name in ("wavelength", "time", "resID"):
             values, filler = stored[name], self._fill[name]
-            zero &= values == 0
-            fill &= np.isnan(values) if np.isnan(filler) else values == filler
+            zero &= (is_zero := values == 0)
+            fill &= (
+                np.isnan(values) if np.isnan(filler) else values == filler if filler else is_zero
+            )
             if not (zero.any() or fill.any()):
                 break
         return zero | fill
@@ -189,7 +197,7 @@ class RowReader:
         if options[_CODEC_OPTION:] and options[_CODEC_OPTION] not in _OUR_CODECS:
             return 0
         rows = self._table.chunks[0]
-        return rows if MIN_DIRECT_ROWS <= rows <= MAX_BLOCK_ROWS else 0
+        return rows if rows <= MAX_BLOCK_ROWS else 0
 
     def _read_unconverted(self, first_row: int, out: np.ndarray) -> None:
         """Read in the file's own type, which in small chunks is twice as fast as slicing."""
