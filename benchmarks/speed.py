@@ -1,20 +1,22 @@
 """Time whole momos commands beside two bare NumPy baselines, and each kernel beside its limit.
 
 Run ``python benchmarks/speed.py`` on a quiet machine. It needs a POSIX system, and about 2.5 GB of
-disk for each 100 million photons.
+disk for each 100 million photons. It gives the main table; ``--only`` chooses other sections, and
+``--only all`` runs every one.
 """
 
 import argparse
 import json
 import os
 import platform
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 import timeit
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -32,23 +34,44 @@ PIXELS, FIRST_RESID, PHASE_BINS, READ_ROWS = 2048, 10_000, 256, 1 << 20
 FLAT_RATE = 1.236e6
 #: Tables in other layouts are made in memory, so they are kept to this many rows.
 LAYOUT_ROWS = 25e6
-SECTIONS = ("commands", "layouts", "scaling", "kernels")
+#: A photon list is held in memory, so it is timed on no more rows than this.
+LIST_ROWS = 1e7
+SECTIONS = (
+    "commands",
+    "products",
+    "shapes",
+    "convert",
+    "night",
+    "layouts",
+    "scaling",
+    "kernels",
+    "peer",
+)
+#: Lines with tails and floors, and pulses that ride on those before them.
+REAL_LINES = (
+    "faults.tail_fraction=0.2",
+    "faults.floor_fraction=0.03",
+    "faults.pulse_decay_time=30 us",
+    "faults.riding_share=0.5",
+)
 
 # A process inherits the peak memory of its parent, so a small one starts each command.
 LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
 code = subprocess.call(sys.argv[1:], stdout=subprocess.DEVNULL)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_maxrss, used.ru_utime + used.ru_stime)
 sys.exit(code)
 """
 
 
 class Cost(NamedTuple):
-    """The wall time and the peak memory of a command."""
+    """The wall time, the peak memory and the processor time of a command."""
 
     seconds: float
     megabytes: float
+    cpu: float
 
 
 def draw_baseline(path: str, photons: str) -> None:
@@ -77,7 +100,24 @@ def bin_baseline(path: str) -> None:
             counts += np.bincount(index, minlength=counts.size)
 
 
-BASELINES: dict[str, Callable[..., None]] = {"draw": draw_baseline, "bin": bin_baseline}
+def unpack_baseline(folder: str) -> None:
+    """Unpack each Gen2 photon's place, time and phase, and write nothing."""
+    for path in sorted(Path(folder).glob("*.bin")):
+        words = np.fromfile(path, ">u8").astype(np.uint64)
+        is_header = words >> 56 == 0xFF
+        packet = np.cumsum(is_header)[~is_header] - 1
+        clock, photons = words[is_header] & (2**36 - 1), words[~is_header]
+        rows = np.empty(len(photons), ROW)
+        rows["resID"] = photons >> 44
+        rows["time"] = clock[packet] * 500 + (photons >> 35 & 0x1FF)
+        rows["wavelength"] = ((photons << 29).view(np.int64) >> 46) * np.degrees(2.0**-15)
+
+
+BASELINES: dict[str, Callable[..., None]] = {
+    "draw": draw_baseline,
+    "bin": bin_baseline,
+    "unpack": unpack_baseline,
+}
 
 
 class Bench:
@@ -92,24 +132,45 @@ class Bench:
         costs = []
         for _ in range(self.repeats):
             if makes:
-                (self.folder / makes).unlink(missing_ok=True)
+                self.remove(makes)
             command = [sys.executable, "-c", LAUNCHER, sys.executable, *map(str, arguments)]
             done = subprocess.run(command, cwd=self.folder, capture_output=True, text=True)
             if done.returncode:
                 sys.exit(f"{' '.join(command[4:])} failed:\n{done.stderr}")
             costs.append([float(word) for word in done.stdout.split()])
-        seconds, memory = np.array(costs).T
-        return Cost(seconds.min(), memory.max() * (1 if sys.platform == "darwin" else 1024) / 1e6)
+        seconds, memory, cpu = np.array(costs).T
+        megabytes = memory.max() * (1 if sys.platform == "darwin" else 1024) / 1e6
+        return Cost(seconds.min(), megabytes, cpu.min())
+
+    def remove(self, name: str) -> None:
+        """Remove a scratch file or folder."""
+        shutil.rmtree(self.folder / name, ignore_errors=True)
+        (self.folder / name).unlink(missing_ok=True)
+
+    def prepare(self, output: str, *arguments: Any) -> None:
+        """Run once a momos command that only makes an input."""
+        Bench(self.folder, 1).momos(output, *arguments)
+
+    def flat(self, photons: float, name: str = "flat.h5", *options: str) -> int:
+        """Make a flat of about so many photons, and return how many."""
+        self.prepare(name, "simulate", "flat", "--exptime", f"{photons / FLAT_RATE:.3f}", *options)
+        return self.rows(name)
+
+    def baseline(self, *arguments: Any, makes: str | None = None) -> Cost:
+        """Time one of the `BASELINES`."""
+        return self.run(Path(__file__).resolve(), "--baseline", *arguments, makes=makes)
 
     def momos(self, output: str, *arguments: Any) -> Cost:
         """Time a momos command that writes `output`."""
         return self.run("-m", "momos", *arguments, "-o", output, makes=output)
 
-    def reduce(self, photons: float, fibers: int = 1) -> dict[str, Cost]:
+    def reduce(
+        self, photons: float, fibers: int = 1, faults: Sequence[str] = ()
+    ) -> dict[str, Cost]:
         """Simulate a flat of about so many photons, calibrate with it, and extract it."""
-        setting = ("--set", f"spectrograph.fibers={fibers}")
+        setting = [f"--set={each}" for each in (f"spectrograph.fibers={fibers}", *faults)]
         exptime = f"{photons / fibers / FLAT_RATE:.3f}"
-        self.momos("lamp.h5", "simulate", "lamp", *setting)
+        self.prepare("lamp.h5", "simulate", "lamp", *setting)
         return {
             "simulate": self.momos("flat.h5", "simulate", "flat", "--exptime", exptime, *setting),
             "calibrate": self.momos(
@@ -143,14 +204,14 @@ def _cell(value: Any) -> str:
 def commands(bench: Bench, photons: float) -> None:
     """Time each command beside its baseline."""
     costs = bench.reduce(photons)
-    rows, script = bench.rows("flat.h5"), Path(__file__).resolve()
+    rows = bench.rows("flat.h5")
     baselines = {
-        "draw": bench.run(script, "--baseline", "draw", "bare.h5", rows, makes="bare.h5"),
-        "bin": bench.run(script, "--baseline", "bin", "flat.h5"),
+        "draw": bench.baseline("draw", "bare.h5", rows, makes="bare.h5"),
+        "bin": bench.baseline("bin", "flat.h5"),
     }
     (bench.folder / "bare.h5").unlink()
     records = [{"command": f"{name} baseline", **c._asdict()} for name, c in baselines.items()]
-    targets = {"simulate": ("draw", 0.5), "calibrate": ("bin", 4), "extract": ("bin", 1.5)}
+    targets = {"simulate": ("draw", 0.2), "calibrate": ("bin", 2), "extract": ("bin", 0.8)}
     for name, (baseline, target) in targets.items():
         ratio = costs[name].seconds / baselines[baseline].seconds
         goal = f"{target} x {baseline}, 500 MB"
@@ -160,14 +221,113 @@ def commands(bench: Bench, photons: float) -> None:
     bench.show(f"Whole commands on {rows:,} photons", records)
 
 
+def products(bench: Bench, photons: float) -> None:
+    """Time ``extract`` with a spectrum alone, and with more products."""
+    bench.prepare("lamp.h5", "simulate", "lamp")
+    bench.flat(photons)
+    bench.prepare("cal.fits", "calibrate", "--flat", "flat.h5", "--lamp", "lamp.h5")
+    bench.flat(min(photons, LIST_ROWS), "short.h5")
+    timed = ["--series", "series.fits", "--light-curve", "curve.fits", "--time-bin", "1"]
+    records = []
+    for table, name, options in [
+        ("flat.h5", "spectrum", []),
+        ("flat.h5", "with series and light curve", timed),
+        ("short.h5", "spectrum", []),
+        ("short.h5", "all four", [*timed, "--photon-list", "list.fits"]),
+    ]:
+        cost = bench.momos(
+            "out.fits", "extract", table, "--calibration", "cal.fits", "--overwrite", *options
+        )
+        records.append(
+            {"products": name, "million photons": bench.rows(table) / 1e6, **cost._asdict()}
+        )
+    bench.show("Products of extract", records)
+
+
+def shapes(bench: Bench, photons: float) -> None:
+    """Time a detector whose line shapes and riding must be learnt, beside a Gaussian one."""
+    import momos
+
+    plain, real = bench.reduce(photons), bench.reduce(photons, faults=REAL_LINES)
+    riding = momos.Calibration.read(bench.folder / "cal.fits").rate_effects.riding
+    records = [
+        {"command": name, **real[name]._asdict(), "Gaussian s": plain[name].seconds}
+        | {"ratio": real[name].seconds / plain[name].seconds, "target": 1.5}
+        for name in ("calibrate", "extract")
+    ]
+    found = "" if riding else " (not found in so few photons)"
+    bench.show(f"Learnt shapes and riding pulses{found}", records)
+
+
+def convert(bench: Bench, photons: float) -> None:
+    """Time ``convert`` beside a NumPy unpacking."""
+    rows, costs = bench.flat(photons, "flat.h5", "--start", "2025-09-02T00:00:00"), {}
+    for kind in ("gen2", "gen3"):
+        bench.prepare("raw", "convert", "flat.h5", "--to", kind)
+        if kind == "gen2":
+            costs["unpacking baseline"] = bench.baseline("unpack", "raw")
+        costs[kind] = bench.momos("table.h5", "convert", "raw", "--beam-map", "raw/beam_map.txt")
+    for name in ("raw", "table.h5"):
+        bench.remove(name)
+    records = [
+        {"files": name, **cost._asdict(), "million/s": rows / cost.seconds / 1e6}
+        | {"ratio": cost.seconds / costs["unpacking baseline"].seconds}
+        for name, cost in costs.items()
+    ]
+    bench.show(f"Converting {rows:,} photons (target: 30 million/s, or a ratio of 1.5)", records)
+
+
+def night(bench: Bench, photons: float) -> None:
+    """Time ``reduce`` on five fibers: a flat, a lamp, and four targets as bright as the flat."""
+    seconds = round(photons / 5 / FLAT_RATE, 3)
+    exposures = [("flat", "flat"), ("lamp", "lamp"), *[("target", "flat")] * 4]
+    lines = ["file,kind,object"]
+    for number, (kind, source) in enumerate(exposures):
+        options = ["--exptime", seconds, "--seed", number, "--start", f"2025-09-02T0{number}:00:00"]
+        bench.prepare(
+            f"night{number}.h5", "simulate", source, "--set=spectrograph.fibers=5", *options
+        )
+        lines.append(f"night{number}.h5,{kind},{'star' * (kind == 'target')}")
+    (bench.folder / "night.csv").write_text("\n".join(lines) + "\n")
+    cost, observed = bench.momos("night", "reduce", "night.csv"), seconds * len(exposures)
+    tables = [f"night{number}.h5" for number in range(len(exposures))]
+    record = {"observed s": observed, "million photons": sum(map(bench.rows, tables)) / 1e6}
+    record |= {**cost._asdict(), "times faster": observed / cost.seconds, "target": 5}
+    for name in tables:
+        bench.remove(name)
+    bench.show("A night of five fibers", [record])
+
+
+def peer(bench: Bench, photons: float, python: str) -> None:
+    """Compare the photons that ``simulate`` and PyEchelle make in a second of processor time."""
+    script = Path(__file__).resolve().with_name("pyechelle_peer.py")
+    command = [os.path.abspath(shutil.which(python) or python), str(script), str(photons)]
+    try:
+        done = subprocess.run(command, cwd=bench.folder, capture_output=True, text=True, check=True)
+    except (OSError, subprocess.CalledProcessError) as error:
+        cause = (getattr(error, "stderr", "") or str(error)).strip().splitlines()[-1]
+        print(f"\nPyEchelle is skipped: {cause}. Give a Python that has it with --pyechelle.")
+        return
+    traced, seconds, version = done.stdout.split()[-3:]
+    ours = bench.momos("flat.h5", "simulate", "flat", "--exptime", f"{photons / FLAT_RATE:.3f}")
+    runs = [
+        ("momos, the whole command", bench.rows("flat.h5"), ours.cpu),
+        (f"PyEchelle {version}, once compiled", int(traced), float(seconds)),
+    ]
+    records = [
+        {"simulator": name, "million photons": n / 1e6, "million/CPU s": n / cpu / 1e6}
+        for name, n, cpu in runs
+    ]
+    bench.show("Beside PyEchelle, which traces a 2-D image and draws no phases or times", records)
+
+
 def layouts(bench: Bench, photons: float) -> None:
     """Time the reading of tables as other software writes them."""
     from momos.events.exposure import open_exposure
     from momos.events.grid import HeightGrid
     from momos.events.histograms import histogram
 
-    exptime = min(photons, LAYOUT_ROWS) / FLAT_RATE
-    bench.momos("flat.h5", "simulate", "flat", "--exptime", f"{exptime:.3f}")
+    bench.flat(min(photons, LAYOUT_ROWS))
     with h5py.File(bench.folder / "flat.h5") as file:
         by_pixel, attributes = file[TABLE][()], dict(file[TABLE].attrs)
     by_time = by_pixel[np.argsort(by_pixel["time"], kind="stable")]
@@ -181,7 +341,7 @@ def layouts(bench: Bench, photons: float) -> None:
                 table.attrs.update(attributes)
             seconds = _best(lambda: histogram(open_exposure(path), resids, grid), bench.repeats)
             rate = len(rows) / seconds / 1e6
-            records.append({"sorted by": order, "chunk": chunk, "million/s": rate, "target": 15})
+            records.append({"sorted by": order, "chunk": chunk, "million/s": rate})
     bench.show(f"Reading and histogramming {len(by_pixel):,} photons", records)
 
 
@@ -281,7 +441,8 @@ def _best(task: Callable[[], Any], repeats: int) -> float:
 def main() -> None:
     """Run the sections asked for."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=SECTIONS)
+    parser.add_argument("--only", nargs="+", choices=[*SECTIONS, "all"], default=["commands"])
+    parser.add_argument("--pyechelle", default=sys.executable, help="a Python that has PyEchelle")
     parser.add_argument("--photons", type=float, default=1e8, help="in the flat (default: 1e8)")
     parser.add_argument("--largest", type=float, help="for scaling (default: 4 x photons)")
     parser.add_argument("--repeats", type=int, default=3, help="the best is kept (default: 3)")
@@ -296,13 +457,18 @@ def main() -> None:
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     sections = {
         "commands": commands,
+        "products": products,
+        "shapes": shapes,
+        "convert": convert,
+        "night": night,
+        "peer": partial(peer, python=options.pyechelle),
         "layouts": layouts,
         "scaling": partial(scaling, largest=options.largest or 4 * options.photons),
         "kernels": kernels,
     }
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:
         bench = Bench(Path(folder), options.repeats)
-        for name in options.only:
+        for name in SECTIONS if "all" in options.only else options.only:
             sections[name](bench, options.photons)
     if options.json:
         options.json.write_text(json.dumps(bench.results, indent=1))
