@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from momos.errors import CalibrationError, MomosError, MomosWarning
     from momos.events.observation import ObservationInfo
     from momos.events.readouts.convert import Conversion, convert
+    from momos.following import follow
     from momos.instrument import Instrument
     from momos.night import reduce
     from momos.planning.design import Design, design
@@ -62,6 +63,7 @@ _HOMES = {
     "draft_log": "momos.reduction.night.draft",
     "extract": "momos.reduction.extract",
     "extract_series": "momos.reduction.extract",
+    "follow": "momos.following",
     "light_curve": "momos.reduction.light_curves",
     "photon_list": "momos.reduction.photon_lists",
     "pixel_response": "momos.simulation.response",
@@ -101,6 +103,7 @@ __all__ = [
     "draft_log",
     "extract",
     "extract_series",
+    "follow",
     "light_curve",
     "photon_list",
     "pixel_response",

@@ -64,6 +64,10 @@ SIGNATURES = {
     "Search.instrument": "rank",
     "simulate_series": "source, output, exposures, *, exptime=20. s, start=None, overwrite=False, "
     "**options",
+    "follow": "folder, calibration, *, until_snr=None, until_idle=None, on_update=None, "
+    "beam_map=None, fiber=0, resolving_power=None, method='likelihood', reject_bursts=True, "
+    "track_gain=True, check_live_time=True, recipe=None, output=None, plot=None, overwrite=False, "
+    "threads=None",
     "extract": "targets, calibration, *, method='likelihood', time_range=None, "
     "reject_bursts=True, track_gain=True, "
     "check_live_time=True, recipe=None, output=None, overwrite=False, threads=None, "

@@ -4,12 +4,14 @@ from pathlib import Path
 from typing import Annotated
 
 from momos.cli import console, options
+from momos.cli.follow import follow_folder
 from momos.cli.light import parse_steady_source
 from momos.cli.options import argument, option
 from momos.cli.parsing import check_outputs, given, only_with, quantities, quantity
 from momos.errors import MomosError
 
 _OUTPUTS, _STEPS, _TIME = "Outputs, of which at least one is needed", "Steps on spectra", "Time"
+_LIVE = "Following a folder"
 
 
 def extract(
@@ -127,6 +129,21 @@ def extract(
         float | None, option("--snr", "X", "Rebin merged spectra to this S/N.", _STEPS)
     ] = None,
     air: Annotated[bool, option("--air", None, "Give wavelengths in air.", _STEPS)] = False,
+    follow: Annotated[
+        bool, option("--follow", None, "TARGET is a folder: update as files appear.", _LIVE)
+    ] = False,
+    until_snr: Annotated[
+        float | None, option("--until-snr", "X", "End at this median S/N.", _LIVE)
+    ] = None,
+    until_idle: Annotated[
+        str | None, option("--until-idle", "SECONDS", "End after so long with no new file.", _LIVE)
+    ] = None,
+    plot: Annotated[
+        Path | None, option("--plot", "FILE.png", "A picture of the spectrum and S/N.", _LIVE)
+    ] = None,
+    beam_map: Annotated[
+        Path | None, option("--beam-map", "FILE", "For raw files, as in momos convert.", _LIVE)
+    ] = None,
     wave_unit: options.WaveUnit = None,
     flux_unit: options.FluxUnit = None,
     flux_column: options.FluxColumn = None,
@@ -142,14 +159,14 @@ def extract(
     such as '5 ms' works too.
     """
     from momos.cli.descriptions import extraction_facts
-    from momos.parallel.workers import Workers
+    from momos.parallel.workers import Progress, Workers
     from momos.reduction.products import Products
     from momos.reduction.recipe import Recipe
     from momos.reduction.request import Request
     from momos.spectra.merging import Rebinning, merge
     from momos.storage.formats import check_suffix
 
-    outputs = [output, merged, series, light_curve, photon_list]
+    outputs = (output, merged, series, light_curve, photon_list)
     if not any(outputs):
         raise MomosError("No output is named. Give -o SPECTRUM.fits, or see momos extract --help.")
     if (series or light_curve) and time_bin is None and period is None:
@@ -166,7 +183,12 @@ def extract(
     timed = period or series or light_curve or photon_list
     only_with("--period, --light-curve or --photon-list", timed, topocentric=topocentric)
     only_with("--series FILE or --light-curve FILE", series or light_curve, time_bin=time_bin)
-    only_with("--merged or --light-curve", merged or light_curve, fiber=fiber)
+    only_with("--merged or --light-curve", merged or light_curve or follow, fiber=fiber)
+    live = given(until_snr=until_snr, until_idle=until_idle, plot=plot, beam_map=beam_map)
+    only_with("--follow", follow, **live)
+    only_with("-o or --merged", output or merged, follow=follow)
+    if follow and time_range:
+        raise MomosError("--follow takes all the time in its folder. Leave out --time-range.")
     only_with("--light-curve", light_curve, band=band)
     only_with("--sky-fiber", sky_fiber, sky_scale=sky_scale)
     only_with("--reference", reference, **of_standard, **units)
@@ -177,13 +199,13 @@ def extract(
     )
     star = parse_steady_source(reference, **units) if reference else None
     inputs = [*targets, calibration, extinction, *(standard or []), *(star.files if star else [])]
-    check_outputs(outputs, overwrite, inputs)
+    check_outputs([*outputs, plot], overwrite, [*inputs, beam_map])
     for path in (output, merged, series):
         check_suffix(path, "fits")
 
-    with console.progress_bars(quiet) as progress:
+    def products(tables: object, progress: Progress | None = None) -> Products:
         request = Request.open(
-            targets,
+            tables,
             calibration,
             time_range=quantities(time_range, "s"),
             reject_bursts=not no_reject_bursts,
@@ -192,7 +214,7 @@ def extract(
             workers=Workers(threads, scheduler, progress),
             **given(method=method),
         ).timed(quantity(period, "s"), phase_bins, epoch, period_derivative, topocentric)
-        products = Products(
+        return Products(
             request,
             Recipe(
                 divide_flat=divide_flat,
@@ -211,12 +233,21 @@ def extract(
             fiber=fiber or 0,
             time_bin=quantity(time_bin, "s"),
             band=quantities(band, "nm"),
-            overwrite=overwrite,
+            overwrite=overwrite or follow,
         )
-        written, spectra = products.write(output, merged, series, light_curve, photon_list)
+
+    if follow:
+        from momos.following import Plan
+
+        idle = quantity(until_idle, "s")
+        plan = Plan(fiber or 0, until_snr, idle, beam_map, output, merged, plot, threads)
+        written, spectra = follow_folder(targets, calibration, products, plan, outputs, quiet)
+    else:
+        with console.progress_bars(quiet) as progress:
+            written, spectra = products(targets, progress).write(*outputs)
     if spectra:
-        fibers = range(len(spectra.counts)) if output else [products.fiber]
-        each = (products.binning.apply(merge(spectra, one)) for one in fibers)
+        fibers = range(len(spectra.counts)) if output else [fiber or 0]
+        each = (Rebinning(**rule).apply(merge(spectra, one)) for one in fibers)
         written.append(console.facts_text(extraction_facts(spectra, each, orders=bool(output))))
     if output and not merged:
         written.append("For Specviz or plain specutils, write one spectrum with --merged FILE.")

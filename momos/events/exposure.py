@@ -98,7 +98,7 @@ def open_exposure(source: object) -> Exposure:
         raise MomosError("No photon table was given. Give at least one file.")
     tables = [inspect_table(path) for path in paths]
     _check_distinct(tables)
-    _check_one_instrument(tables)
+    check_one_instrument(tables)
     exposure = _without_shared_seconds(_place(tables))
     if not exposure.rows:
         raise MomosError(
@@ -142,7 +142,8 @@ def _check_distinct(tables: list[PhotonTable]) -> None:
             )
 
 
-def _check_one_instrument(tables: list[PhotonTable]) -> None:
+def check_one_instrument(tables: list[PhotonTable]) -> None:
+    """Refuse tables whose designs or dead times differ."""
     designs = [(t.path, _design(t.instrument)) for t in tables if t.instrument is not None]
     dead_times = [(t.path, round(t.dead_time, 9)) for t in tables if t.dead_time is not None]
     for what, values in (("designs", designs), ("dead times", dead_times)):

@@ -157,14 +157,14 @@ def plot(
     chosen = _choose_kind(subject.sort, kind, view)
     view = replace(view, fiber=check_fiber(fiber, subject.fibers))
     if output is not None:
-        _file_format(output)
+        picture_format(output)
         check_output(output, overwrite=overwrite, inputs=_inputs(subject, view))
     if show:
         _check_display()
     figure = make_figure(chosen.draw, subject, view)
     if output is not None:
         with atomic_output(output, overwrite=overwrite) as temporary:
-            figure.savefig(temporary, format=_file_format(output), dpi=DOTS_PER_INCH)
+            figure.savefig(temporary, format=picture_format(output), dpi=DOTS_PER_INCH)
     if show:
         _show(figure)
     return figure
@@ -202,7 +202,8 @@ def _choose_kind(sort: str, kind: str | None, view: View) -> Kind:
     )
 
 
-def _file_format(output: PathLike) -> str:
+def picture_format(output: PathLike) -> str:
+    """Return the format that a picture's name asks for."""
     suffix = Path(output).suffix.lower().removeprefix(".")
     if suffix not in FORMATS:
         raise MomosError(

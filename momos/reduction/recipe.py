@@ -7,6 +7,7 @@ it in `STEPS`. ``momos extract``, ``momos reduce`` and `momos.extract` all run t
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 import h5py
@@ -19,6 +20,9 @@ from momos.spectra.extinction import ExtinctionCurve
 from momos.spectra.extraction import Extraction, check_fiber
 from momos.spectra.standards import Standard, Standards, load_reference, standard_fiber
 from momos.storage.atomic import PathLike
+
+#: A standard's spectra, or what extracts them the first time that they are needed.
+_Standard = Extraction | Callable[[], Extraction] | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,17 +126,17 @@ class Recipe:
             return []
         return [Path(each) for each in ([given] if isinstance(given, str | os.PathLike) else given)]
 
-    def _open_standard(self, request: Request) -> Extraction | Request | None:
+    def _open_standard(self, request: Request) -> _Standard:
         """Read a spectrum file, or make ready to extract photon tables as the target is."""
         paths = self._standard_files
         if len(paths) == 1 and not h5py.is_hdf5(paths[0].expanduser()):
             return files.read_extraction(paths[0])
-        return request.for_tables(paths) if paths else None
+        return cache(request.for_tables(paths).extraction) if paths else None
 
-    def _apply_with(self, target: Extraction, standard: Extraction | Request | None) -> Extraction:
+    def _apply_with(self, target: Extraction, standard: _Standard) -> Extraction:
         """Take the standard through the steps before flux, and the target through them all."""
         before_flux = STEPS.index(_calibrate_flux)
-        exposures = [target, *([standard.extraction()] if isinstance(standard, Request) else [])]
+        exposures = [target, *([standard()] if callable(standard) else [])]
         for step in STEPS[:before_flux]:
             exposures = [step(self, exposure) for exposure in exposures]
         target, star = exposures[0], standard if isinstance(standard, Extraction) else exposures[-1]

@@ -27,6 +27,7 @@ OPTIONS = {
     "--fiber --time-range --time-bin --band --no-reject-bursts --divide-flat --sky-fiber "
     "--period --phase-bins --epoch --period-derivative --topocentric "
     "--sky-lines --no-track-gain --no-check-live-time "
+    "--follow --until-snr --until-idle --plot --beam-map "
     "--sky-scale --standard --standard-fiber --reference --no-telluric --resolving-power --snr "
     "--extinction --barycentric --air --wave-unit --flux-unit --flux-column --medium "
     "--threads --scheduler",

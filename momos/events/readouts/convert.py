@@ -246,12 +246,13 @@ def _owner(path: Path) -> type[EventSource]:
     raise MomosError(f"{path} holds no photons that momos can read. Give {_kinds()}.")
 
 
+def by_numbers(path: Path) -> str:
+    """Return a key that puts file names in order, with 9 before 10."""
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
+
+
 def _owned_in(folder: Path) -> list[tuple[type[EventSource], Path]]:
     """Return a folder's raw files in the order of their names, or else its photon tables."""
-
-    def by_numbers(path: Path) -> str:
-        return re.sub(r"\d+", lambda digits: digits[0].zfill(20), path.name)
-
     files = sorted(
         (p for p in folder.iterdir() if p.is_file() and p.name[0] != "."), key=by_numbers
     )

@@ -121,7 +121,7 @@ class Gen3Source(EventSource):
     def __init__(self, paths: Sequence[Path], setup: Setup) -> None:
         if setup.add_baseline:
             raise MomosError("Gen3 files hold no baseline. Leave out `add_baseline`.")
-        files = [file for path in paths if (file := _open(path))]
+        files = [file for path in paths if (file := open_file(path))]
         if not files:
             raise MomosError(f"{paths[0]} holds no photons, nor does any other file given.")
         files = _dated(files, setup)
@@ -196,7 +196,7 @@ class Gen3Source(EventSource):
         return rows[:kept], others, _stretches(words, file)
 
 
-def _open(path: Path) -> _File | None:
+def open_file(path: Path) -> _File | None:
     """Describe a file on its own clock, or return None if it holds no photons."""
     size = path.stat().st_size
     with path.open("rb") as stream:
