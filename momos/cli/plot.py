@@ -54,7 +54,7 @@ def plot(
     \b
     The kinds of figure:
       photon table  phases, pixel, response, bleed
-      calibration   maps, pixel, lines, phases, flat
+      calibration   maps, pixel, lines, phases, shape, flat
       spectrum      spectrum, orders, merged, gain
       series        dynamic, light-curve
       instrument    blaze, response, mask

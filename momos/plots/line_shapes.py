@@ -20,6 +20,8 @@ def draw(figure: Figure, calibration: Calibration, view: View) -> str:
     msf, fiber = calibration.msf.every_order(), view.fiber
     good = (calibration.quality[fiber] == 0).any(axis=0)
     top, bottom = style.panels(figure, 3.8, 1.1)
+    top.set(ylabel="Photons in a bin")
+    bottom.set(xlabel=style.PHASE_LABEL, ylabel="Residual (σ)", ylim=(-6, 6))
     if not good.any():
         style.say(top, ALL_FLAGGED)
         return "the lines' shape"
@@ -57,10 +59,9 @@ def draw(figure: Figure, calibration: Calibration, view: View) -> str:
     top.plot(phase, total, "k", lw=1.1, label="All orders", gid="model")
     shown = np.flatnonzero((seen > 0.5) & (edges[1:] < 1.15 * msf.window[fiber, middle, 1]))
     ends = (phase[shown[-1]], phase[shown[0]]) if len(shown) > 1 else None
-    top.set(yscale="log", ylim=(0.5, 4 * seen.max() + 1), xlim=ends, ylabel="Photons in a bin")
+    top.set(yscale="log", ylim=(0.5, 4 * seen.max() + 1), xlim=ends)
     style.label_orders(top, calibration.instrument.orders, calibration.center[fiber, :, middle])
     style.legend(top)
     bottom.axhspan(-1, 1, color=style.PALE, lw=0)
     bottom.plot(phase, (seen - total) / np.sqrt(np.maximum(total, 1)), "k.", ms=4, mew=0)
-    bottom.set(xlabel=style.PHASE_LABEL, ylabel="Residual (σ)", ylim=(-6, 6))
     return f"peaks with {msf.peaks(fiber).description}, in {len(pixels)} pixels round {middle}"

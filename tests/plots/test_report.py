@@ -55,7 +55,7 @@ def test_a_report_holds_its_own_figures(sound, tmp_path):
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert verdict(text).startswith("<h2>Trust this calibration")
     pictures = re.findall(r'src="data:image/png;base64,([^"]+)"', text)
-    assert len(pictures) == 5 == len(re.findall(r"\b(?:src|href)=\"", text))
+    assert len(pictures) == 6 == len(re.findall(r"\b(?:src|href)=\"", text))
     assert all(base64.b64decode(picture).startswith(b"\x89PNG") for picture in pictures)
 
 
