@@ -20,8 +20,8 @@ from momos.instrument.instrument import Instrument, InstrumentLike
 from momos.parallel.workers import Progress, Workers
 from momos.readers.coordinates import parse_coordinates
 from momos.simulation import optics, pointing, segments
-from momos.simulation.changes import with_changes
 from momos.simulation.calibrated import CalibratedDetector
+from momos.simulation.changes import with_changes
 from momos.simulation.detector import make_array
 from momos.simulation.drawing import draw_bursts, exposure_key
 from momos.simulation.illumination import (

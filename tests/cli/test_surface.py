@@ -33,8 +33,7 @@ OPTIONS = {
     "--threads --scheduler",
     "log": WRITING,
     "reduce": f"{WRITING} --instrument --resids --extinction --threads --scheduler",
-    "velocity": "--template --fiber --band --search --wave-unit --flux-unit --flux-column "
-    "--medium",
+    "velocity": "--template --fiber --band --search --wave-unit --flux-unit --flux-column --medium",
     "design": f"{STAR} {WRITING} --exptime --bleed-limit --snr --plot --sky-fibers --per "
     "--wavelength --line-width --flat-counts --ccd --ccd-set",
     "search": f"{WRITING} --band --catalog --catalogue --focal-length --bleed-limit --exptime "
