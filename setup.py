@@ -8,7 +8,8 @@ from Cython.Build import cythonize
 from setuptools import Extension, setup
 
 # Fused multiply-add stays off so that a seed gives the same photons on every processor.
-FLAGS = [] if sys.platform == "win32" else ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno"]
+GCC_FLAGS = ["-O3", "-g0", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math"]
+FLAGS = [] if sys.platform == "win32" else GCC_FLAGS
 
 extensions = [
     Extension(f"momos._ext.{source.stem}", [source.as_posix()], extra_compile_args=FLAGS)

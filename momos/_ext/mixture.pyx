@@ -3,13 +3,13 @@
 
 import numpy as np
 
-from libc.math cimport fmax, fmin, log
 from libc.string cimport memcpy, memset
 
 from momos._ext.peaks cimport (
-    MAX_PEAKS, SHAPE_SIZE, TAIL, Peaks, add_peaks, allocate_peaks, check_windows,
-    evaluate_peaks, factorize, free_peaks, load_wings, solve,
+    KINDS, MAX_PEAKS, SHAPE_SIZE, TAIL, Peaks, add_peaks, allocate_peaks, check_windows,
+    differentiate_by_shape, evaluate_peaks, factorize, free_peaks, load_wings, solve,
 )
+from momos._ext.vectors cimport at_least, at_most, dot, logarithm, multiply, wide
 
 # Photons that every bin is expected to hold, so that one stray photon has a finite cost.
 cdef double FLOOR = 1e-3
@@ -35,6 +35,12 @@ cdef struct Problem:
     double* system
     double* step
     double* trial
+    double deviance             # of `model`
+    # Values for each bin.
+    double* ones
+    double* inverse
+    double* residual
+    double* weighted
 
 
 def profiles(const double[:, ::1] shape, const double[:, ::1] energy, Py_ssize_t bins, wings=None):
@@ -98,7 +104,7 @@ def fit(
 
     cdef Peaks peaks
     cdef Problem problem
-    cdef double[:, ::1] parameters, model, score
+    cdef double[:, ::1] parameters, model, score, by_bin
     cdef double[:, :, ::1] information
     cdef double[::1] deviance, scratch
     allocate_peaks(&peaks, energy.shape[1], bins)
@@ -109,7 +115,9 @@ def fit(
             np.zeros((pixels, size)), np.zeros((pixels, size, size)),
         )
         parameters, model, deviance, score, information = results
-        scratch = np.zeros(size * (size + 2))
+        scratch, by_bin = np.zeros(size * (size + 2)), np.ones((4, bins))
+        problem.ones, problem.inverse = &by_bin[0, 0], &by_bin[1, 0]
+        problem.residual, problem.weighted = &by_bin[2, 0], &by_bin[3, 0]
         problem.size = <int>size
         problem.with_tail = bounds[1, <int>TAIL] > 0
         problem.prior_precision = &prior_precision[0, 0]
@@ -135,7 +143,7 @@ cdef double fit_pixel(Problem* problem, Peaks* peaks, double* parameters, int it
     cdef bint stale = False
     cdef int i
     for i in range(problem.size):
-        parameters[i] = fmin(fmax(parameters[i], problem.lower[i]), problem.upper[i])
+        parameters[i] = at_most(at_least(parameters[i], problem.lower[i]), problem.upper[i])
     deviance = evaluate(problem, peaks, parameters)
     differentiate(problem, peaks, parameters)
     for i in range(iterations):
@@ -155,7 +163,7 @@ cdef double fit_pixel(Problem* problem, Peaks* peaks, double* parameters, int it
             if gain < 0.1 * TOLERANCE:
                 break
         else:
-            damping = fmax(damping * 10, 1e-3)
+            damping = at_least(damping * 10, 1e-3)
     if stale:
         evaluate(problem, peaks, parameters)
     return deviance
@@ -163,21 +171,27 @@ cdef double fit_pixel(Problem* problem, Peaks* peaks, double* parameters, int it
 
 cdef double evaluate(Problem* problem, Peaks* peaks, const double* parameters) noexcept nogil:
     """Fill in the model, and return its Poisson deviance."""
-    cdef double deviance = 0, count
-    cdef double level = FLOOR + parameters[problem.size - 1] / fmax(problem.high - problem.low, 1)
-    cdef int b
     evaluate_peaks(peaks, parameters, problem.energy, problem.low, problem.high, True, problem.with_tail)
-    for b in range(problem.low, problem.high):
-        problem.model[b] = level + (problem.background[b] if problem.background else 0)
-    add_peaks(peaks, parameters + SHAPE_SIZE, problem.model)
-    for b in range(problem.low, problem.high):
-        count = problem.counts[b]
-        if problem.model[b] < FLOOR:  # Only amplitudes below zero can do that.
-            problem.model[b] = FLOOR
-        deviance += problem.model[b] - count
-        if count > 0:
-            deviance += count * log(count / problem.model[b])
-    return 2 * deviance
+    compare(problem, peaks, parameters)
+    return problem.deviance
+
+
+cdef wide compare(Problem* problem, Peaks* peaks, const double* parameters) noexcept nogil:
+    cdef int b, low = problem.low, high = problem.high
+    cdef double level = FLOOR + parameters[problem.size - 1] / max(high - low, 1), least = FLOOR
+    cdef const double* counts = problem.counts
+    cdef double* model = problem.model
+    cdef double* terms = problem.weighted
+    cdef double mean, ratio
+    for b in range(low, high):
+        model[b] = level + (problem.background[b] if problem.background else 0)
+    add_peaks(peaks, parameters + SHAPE_SIZE, model)
+    for b in range(low, high):
+        # Only amplitudes below zero can take it under the floor.
+        mean = model[b] = least if model[b] < least else model[b]
+        ratio = (counts[b] if counts[b] > 1e-100 else mean) / mean
+        terms[b] = mean - counts[b] + counts[b] * logarithm(ratio)
+    problem.deviance = 2 * dot(terms + low, problem.ones, high - low)
 
 
 cdef double penalty(const Problem* problem, const double* parameters) noexcept nogil:
@@ -192,40 +206,36 @@ cdef double penalty(const Problem* problem, const double* parameters) noexcept n
     return total
 
 
-cdef void differentiate(Problem* problem, const Peaks* peaks, const double* parameters) noexcept nogil:
+cdef wide differentiate(Problem* problem, Peaks* peaks, const double* parameters) noexcept nogil:
     """Fill in the score and information at the parameters last evaluated."""
-    cdef double slope[SHAPE_SIZE + MAX_PEAKS + 1]
-    cdef int index[SHAPE_SIZE + MAX_PEAKS + 1]
-    cdef int size = problem.size, b, order, i, j, used
-    cdef double weight
-    cdef double* row
-    cdef const double* slopes
-    memset(problem.score, 0, size * sizeof(double))
-    memset(problem.information, 0, size * size * sizeof(double))
+    # Each parameter's derivatives are zero outside its bins [first, last).
+    cdef const double* slope[SHAPE_SIZE + MAX_PEAKS + 1]
+    cdef int first[SHAPE_SIZE + MAX_PEAKS + 1]
+    cdef int last[SHAPE_SIZE + MAX_PEAKS + 1]
+    cdef int size = problem.size, low = problem.low, high = problem.high, b, i, j, begin, end
+    cdef double* weighted = problem.weighted
+    cdef double* inverse = problem.inverse
+    cdef double* residual = problem.residual
+    cdef double level = 1.0 / max(high - low, 1), factor, total
+    differentiate_by_shape(peaks, parameters + SHAPE_SIZE, low, high)
     for i in range(SHAPE_SIZE):
-        index[i] = i
-    for b in range(problem.low, problem.high):
-        memset(slope, 0, SHAPE_SIZE * sizeof(double))
-        used = SHAPE_SIZE
-        for order in range(peaks.orders):
-            if peaks.first[order] <= b < peaks.last[order]:
-                slopes = peaks.slopes + (order * peaks.bins + b) * SHAPE_SIZE
-                for i in range(SHAPE_SIZE):
-                    slope[i] += parameters[SHAPE_SIZE + order] * slopes[i]
-                slope[used], index[used] = peaks.share[order * peaks.bins + b], SHAPE_SIZE + order
-                used += 1
-        slope[used], index[used] = 1.0 / (problem.high - problem.low), size - 1
-        for i in range(0 if used > SHAPE_SIZE else used, used + 1):
-            weight = slope[i] / problem.model[b]
-            problem.score[index[i]] += weight * (problem.counts[b] - problem.model[b])
-            row = problem.information + index[i] * size
-            for j in range(SHAPE_SIZE):
-                row[j] += weight * slope[j]
-            for j in range(SHAPE_SIZE, i + 1):
-                row[index[j]] += weight * slope[j]
+        slope[i], first[i] = peaks.by_shape + i * peaks.bins, low
+        last[i] = high if i < TAIL or peaks.kinds == KINDS else low
+    for i in range(peaks.orders):
+        slope[SHAPE_SIZE + i] = peaks.share + i * peaks.bins
+        first[SHAPE_SIZE + i], last[SHAPE_SIZE + i] = peaks.first[i], peaks.last[i]
+    slope[size - 1], first[size - 1], last[size - 1] = problem.ones, low, high
+    for b in range(low, high):
+        inverse[b], residual[b] = 1 / problem.model[b], problem.counts[b] - problem.model[b]
     for i in range(size):
-        for j in range(i):
-            problem.information[j * size + i] = problem.information[i * size + j]
+        begin, end, factor = first[i], last[i], level if i == size - 1 else 1
+        multiply(weighted + begin, slope[i] + begin, inverse + begin, end - begin)
+        problem.score[i] = factor * dot(weighted + begin, residual + begin, end - begin)
+        for j in range(i + 1):
+            begin, end = max(first[i], first[j]), min(last[i], last[j])
+            total = factor * dot(weighted + begin, slope[j] + begin, end - begin)
+            problem.information[i * size + j] = problem.information[j * size + i] = total
+    problem.information[size * size - 1] *= level
 
 
 cdef double propose(Problem* problem, const double* parameters, double damping) noexcept nogil:
@@ -254,7 +264,7 @@ cdef double propose(Problem* problem, const double* parameters, double damping) 
         crossed = False
         for i in range(size):
             target = parameters[i] + problem.step[i]
-            problem.trial[i] = fmin(fmax(target, problem.lower[i]), problem.upper[i])
+            problem.trial[i] = at_most(at_least(target, problem.lower[i]), problem.upper[i])
             if problem.trial[i] != target and not held[i]:
                 held[i], pinned[i], crossed = True, problem.trial[i] - parameters[i], True
         if not crossed:

@@ -2,14 +2,25 @@
 # Heights are in bins. docs/method.rst gives the equations.
 
 cimport cython
-from libc.math cimport ceil, erfc, exp, floor, fmax, fmin
+from libc.math cimport ceil, exp
 from libc.stdlib cimport calloc, free
+from libc.string cimport memset
+
+from momos._ext.vectors cimport (
+    add_scaled, at_least, at_most, exponential, mills_ratio, normal_below, normal_density, wide,
+)
 
 cdef enum:
     GAIN, SLOPE, CURVE, CUBIC, WIDTH, WIDTH_SLOPE, TAIL, TAIL_LENGTH, SHAPE_SIZE
 
 cdef enum:
     MAX_PEAKS = 256
+    EDGE_ROWS = 6
+    EDGE_ROOM = 8
+
+# A peak's shares change with its centre, the log of its sigma, and the two parameters of its wings.
+cdef enum:
+    BY_CENTER, BY_SIGMA, BY_TAIL, BY_LENGTH, KINDS
 
 # What a tabulated line needs to know of each (pixel, order).
 cdef enum:
@@ -27,7 +38,13 @@ cdef struct Peaks:
     int first[MAX_PEAKS]    # each peak is negligible outside its bins [first, last)
     int last[MAX_PEAKS]
     double* share           # (order, bin): the share of an order's photons in a bin
-    double* slopes          # (order, bin, SHAPE_SIZE): its derivatives
+    double* slopes          # (order, KINDS, bin): its derivatives
+    int kinds               # how many of them are in use
+    double* by_shape        # (SHAPE_SIZE, bin): the derivatives of a whole histogram
+    double* edges           # (EDGE_ROWS, bins + EDGE_ROOM): room for values at the bins' edges
+    const double* energy
+    double gain
+    double scale
     int nodes               # 0 unless the lines are tabulated
     Wing near               # against the distance from the core, in its sigma
     Wing far                # against the height, as a share of the core's
@@ -44,10 +61,14 @@ cdef inline int allocate_peaks(Peaks* peaks, Py_ssize_t orders, Py_ssize_t bins)
         raise ValueError("the number of orders or bins is out of range")
     peaks.orders = <int>orders
     peaks.bins = <int>bins
-    peaks.share = <double*>calloc(orders * bins * (1 + SHAPE_SIZE), sizeof(double))
+    peaks.share = <double*>calloc(
+        (orders * (1 + KINDS) + SHAPE_SIZE) * bins + EDGE_ROWS * (bins + EDGE_ROOM), sizeof(double)
+    )
     if peaks.share == NULL:
         raise MemoryError
     peaks.slopes = peaks.share + orders * bins
+    peaks.by_shape = peaks.slopes + orders * KINDS * bins
+    peaks.edges = peaks.by_shape + SHAPE_SIZE * bins
     return 0
 
 
@@ -84,8 +105,8 @@ cdef inline int check_windows(const int[:, ::1] window, Py_ssize_t bins) except 
 
 
 cdef inline int clamp(double value, int low, int high) noexcept nogil:
-    # fmax drops a NaN, so hostile parameters still give an index in range.
-    return <int>fmin(fmax(value, low), high)
+    # A NaN is dropped, so hostile parameters still give an index in range.
+    return <int>at_most(at_least(value, low), high)
 
 
 cdef inline const double* place_of(const Peaks* peaks, int order) noexcept nogil:
@@ -93,152 +114,229 @@ cdef inline const double* place_of(const Peaks* peaks, int order) noexcept nogil
 
 
 @cython.cdivision(True)
-cdef inline void look_up(const Wing* wing, int node, double blend, double x, double* out) noexcept nogil:
-    """Interpolate a wing's CDF and density, between a node of energy and the next."""
-    cdef double position = (x - wing.first) / wing.step, ahead, low, high
-    cdef int point, i
-    if not position > 0:
-        out[0] = out[1] = 0
-        return
-    position = position if position < wing.points - 1 else wing.points - 1
-    point = min(<int>position, wing.points - 2)
-    ahead = position - point
-    cdef const double* one = wing.table + 2 * (node * wing.points + point)
-    cdef const double* other = one + 2 * wing.points
-    for i in range(2):
-        low = one[i] + ahead * (one[2 + i] - one[i])
-        high = other[i] + ahead * (other[2 + i] - other[i])
-        out[i] = low + blend * (high - low)
+cdef inline void look_up(
+    const Wing* wing, int node, double blend, double x, double step, int count, double* below,
+    double* density,
+) noexcept nogil:
+    """Interpolate a wing's CDF and density at x, x + step, ..., between two nodes of energy."""
+    cdef double first = (x - wing.first) / wing.step, stride = step / wing.step
+    cdef double last = wing.points - 1, position, ahead, low, high
+    cdef double found[2]
+    cdef const double* table = wing.table + 2 * node * wing.points
+    cdef const double* one
+    cdef const double* other
+    cdef int edge, point, i, points = wing.points
+    for edge in range(count):
+        position = first + edge * stride
+        if not position > 0:
+            below[edge] = density[edge] = 0
+            continue
+        position = at_most(position, last)
+        point = min(<int>position, points - 2)
+        ahead, one = position - point, table + 2 * point
+        other = one + 2 * points
+        for i in range(2):
+            low = one[i] + ahead * (one[2 + i] - one[i])
+            high = other[i] + ahead * (other[2 + i] - other[i])
+            found[i] = low + blend * (high - low)
+        below[edge], density[edge] = found[0], found[1]
+
+
+cdef inline double* at_edges(const Peaks* peaks, int row) noexcept nogil:
+    return peaks.edges + row * (peaks.bins + EDGE_ROOM)
+
+
+cdef inline double* slopes_of(const Peaks* peaks, int order, int kind) noexcept nogil:
+    return peaks.slopes + (order * KINDS + kind) * peaks.bins
+
+
+cdef inline int in_lanes(int count) noexcept nogil:
+    """Round up, so that a loop over edges has no scalar end."""
+    return (count + 3) & ~3
+
+
+cdef inline void gaussian_edges(double z, double step, int count, double* below, double* density) noexcept nogil:
+    cdef int edge
+    for edge in range(in_lanes(count)):
+        density[edge] = normal_density(z + edge * step)
+    for edge in range(in_lanes(count)):
+        below[edge] = normal_below(z + edge * step, density[edge])
+
+
+cdef inline void differences(double* out, const double* values, double factor, int size) noexcept nogil:
+    cdef int i
+    for i in range(size):
+        out[i] = factor * (values[i + 1] - values[i])
+
+
+cdef inline void set_shares(Peaks* peaks, int order, const double* below, double factor) noexcept nogil:
+    cdef double* share = peaks.share + order * peaks.bins + peaks.first[order]
+    cdef int i
+    for i in range(peaks.last[order] - peaks.first[order]):
+        share[i] = at_least(factor * (below[i + 1] - below[i]), 0)
+
+
+cdef inline void set_slopes(Peaks* peaks, int order, int kind, const double* values, double factor) noexcept nogil:
+    cdef int first = peaks.first[order]
+    differences(slopes_of(peaks, order, kind) + first, values, factor, peaks.last[order] - first)
 
 
 @cython.cdivision(True)
 cdef inline void tabulated_line(
-    Peaks* peaks, int order, const double* shape, double u, double rise, double scale, int low,
-    int high, bint with_slopes,
+    Peaks* peaks, int order, double tail, double level, int low, int high, bint with_slopes
 ) noexcept nogil:
     """Integrate a Gaussian core and its two wings, which together hold one photon."""
     cdef const double* place = place_of(peaks, order)
-    cdef int node = clamp(place[<int>NODE], 0, peaks.nodes - 2), edge, i
-    cdef double blend = place[<int>NODE] - node, center = fmax(peaks.center[order], 1e-3)
+    cdef int node = clamp(place[<int>NODE], 0, peaks.nodes - 2), edge
+    cdef double blend = place[<int>NODE] - node, center = at_least(peaks.center[order], 1e-3)
     cdef double sigma = peaks.sigma[order] * exp(place[<int>WIDENING])
-    cdef double tail = shape[TAIL], level = exp(shape[TAIL_LENGTH])
-    cdef double near[2]
-    cdef double far[2]
-    cdef double now[5]
-    cdef double before[5]
-    cdef double z, y, density, whole_near, whole_far, core, share
-    look_up(&peaks.near, node, blend, 1e9, near)
-    look_up(&peaks.far, node, blend, 1e9, far)
-    whole_near, whole_far = near[0], far[0]
-    look_up(&peaks.far, node, blend, place[<int>THRESHOLD] / center, far)
-    whole_far -= far[0]
-    core = 1 / (1 + tail * whole_near + level * whole_far)
+    cdef double whole_near, whole_far, unseen, unused
+    look_up(&peaks.near, node, blend, 1e9, 0, 1, &whole_near, &unused)
+    look_up(&peaks.far, node, blend, 1e9, 0, 1, &whole_far, &unused)
+    look_up(&peaks.far, node, blend, place[<int>THRESHOLD] / center, 0, 1, &unseen, &unused)
+    whole_far -= unseen
+    cdef double core = 1 / (1 + tail * whole_near + level * whole_far)
+    cdef double top = center * (peaks.far.first + peaks.far.step * peaks.far.points)
+    cdef int first = clamp(place[<int>THRESHOLD], low, high)
+    cdef int last = clamp(at_least(top, center + 8 * sigma), first, high), count = last - first + 1
     peaks.sigma[order], peaks.core[order] = sigma, core
-    peaks.first[order] = clamp(place[<int>THRESHOLD], low, high)
-    y = peaks.far.first + peaks.far.step * peaks.far.points
-    peaks.last[order] = clamp(fmax(center * y, center + 8 * sigma), peaks.first[order], high)
-    for edge in range(peaks.first[order], peaks.last[order] + 1):
-        z, y = (edge - center) / sigma, edge / center
-        look_up(&peaks.near, node, blend, z, near)
-        look_up(&peaks.far, node, blend, y, far)
-        density = tail * near[1]
-        now[0] = tail * near[0] + level * far[0]
-        if z > 6:
-            now[0] += 1
-        elif z > -6:
-            now[0] += 0.5 * erfc(-0.7071067811865476 * z)
-            if with_slopes:
-                density += 0.3989422804014327 * exp(-0.5 * z * z)
-        now[1] = -density / sigma - level * far[1] * y / center
-        now[2], now[3], now[4] = -density * z, near[0], far[0]
-        if edge > peaks.first[order]:
-            i = order * peaks.bins + edge - 1
-            share = peaks.share[i] = fmax(core * (now[0] - before[0]), 0)
-            if with_slopes:
-                set_slopes(
-                    peaks.slopes + i * SHAPE_SIZE, u, rise, scale, center,
-                    core * (now[1] - before[1]), core * (now[2] - before[2]),
-                    core * (now[3] - before[3] - share * whole_near),
-                    core * level * (now[4] - before[4] - share * whole_far),
-                )
-        before = now
+    peaks.first[order], peaks.last[order] = first, last
 
-
-cdef inline void set_slopes(
-    double* slopes, double u, double rise, double scale, double center, double by_center,
-    double by_sigma, double by_tail, double by_length,
-) noexcept nogil:
-    slopes[GAIN] = by_center * center + by_sigma
-    slopes[SLOPE] = by_center * rise + by_sigma
-    slopes[CURVE] = by_center * scale * u * u
-    slopes[CUBIC] = by_center * scale * u * u * u
-    slopes[WIDTH] = by_sigma
-    slopes[WIDTH_SLOPE] = by_sigma * u
-    slopes[TAIL] = by_tail
-    slopes[TAIL_LENGTH] = by_length
+    cdef double step = 1 / sigma, z = (first - center) * step
+    cdef double* below = at_edges(peaks, 0)
+    cdef double* density = at_edges(peaks, 1)
+    cdef double* near = at_edges(peaks, 2)
+    cdef double* near_density = at_edges(peaks, 3)
+    cdef double* far = at_edges(peaks, 4)
+    cdef double* far_density = at_edges(peaks, 5)
+    cdef int begin = clamp(center - 6 * sigma - first, 0, count)
+    cdef int end = clamp(center + 6 * sigma - first + 1, begin, count)
+    gaussian_edges(z + begin * step, step, end - begin, below + begin, density + begin)
+    for edge in range(begin):
+        below[edge] = density[edge] = 0
+    for edge in range(end, count):
+        below[edge], density[edge] = 1, 0
+    look_up(&peaks.near, node, blend, z, step, count, near, near_density)
+    look_up(&peaks.far, node, blend, first / center, 1 / center, count, far, far_density)
+    for edge in range(count):
+        below[edge] += tail * near[edge] + level * far[edge]
+    set_shares(peaks, order, below, core)
+    if not with_slopes:
+        return
+    cdef const double* share = peaks.share + order * peaks.bins + first
+    cdef double stretch = level / (center * center)
+    add_scaled(density, near_density, tail, count)
+    for edge in range(count):
+        far_density[edge] = density[edge] * step + far_density[edge] * (first + edge) * stretch
+        density[edge] *= z + edge * step
+    set_slopes(peaks, order, BY_CENTER, far_density, -core)
+    set_slopes(peaks, order, BY_SIGMA, density, -core)
+    set_slopes(peaks, order, BY_TAIL, near, core)
+    set_slopes(peaks, order, BY_LENGTH, far, core * level)
+    add_scaled(slopes_of(peaks, order, BY_TAIL) + first, share, -core * whole_near, count - 1)
+    add_scaled(slopes_of(peaks, order, BY_LENGTH) + first, share, -core * level * whole_far, count - 1)
 
 
 @cython.cdivision(True)
-cdef inline void evaluate_peaks(
+cdef inline void simple_line(
+    Peaks* peaks, int order, double fraction, double length, int low, int high, bint with_slopes
+) noexcept nogil:
+    """Integrate a Gaussian, of whose photons a `fraction` may lose an exponential height."""
+    cdef double center = peaks.center[order], sigma = peaks.sigma[order]
+    cdef double reach = at_least(2 + 12 * length, 6) if peaks.kinds == KINDS else 6
+    cdef int first = clamp(center - sigma * reach, low, high)
+    cdef int last = clamp(ceil(center + 6 * sigma), first, high), count = last - first + 1, edge
+    cdef double step = 1 / sigma, z = (first - center) * step, decay = 1 / length, moved, beyond
+    cdef double* below = at_edges(peaks, 0)
+    cdef double* density = at_edges(peaks, 1)
+    cdef double* tail = at_edges(peaks, 2)
+    cdef double* by_length = at_edges(peaks, 3)
+    peaks.first[order], peaks.last[order] = first, last
+    gaussian_edges(z, step, count, below, density)
+    if peaks.kinds == KINDS:
+        for edge in range(in_lanes(count)):
+            tail[edge] = exponential((z + edge * step + 0.5 * decay) * decay)
+        for edge in range(in_lanes(count)):
+            moved = z + edge * step + decay
+            beyond = density[edge] * mills_ratio(moved)
+            tail[edge] = beyond if moved > 0 else tail[edge] - beyond
+        add_scaled(below, tail, fraction, count)
+    set_shares(peaks, order, below, 1)
+    if not with_slopes:
+        return
+    if peaks.kinds == KINDS:
+        for edge in range(in_lanes(count)):
+            by_length[edge] = density[edge] - tail[edge] * (z + edge * step + decay)
+            density[edge] += fraction * (tail[edge] * decay - density[edge])
+        set_slopes(peaks, order, BY_TAIL, tail, 1)
+        set_slopes(peaks, order, BY_LENGTH, by_length, fraction * decay)
+    set_slopes(peaks, order, BY_CENTER, density, -step)
+    for edge in range(in_lanes(count)):
+        density[edge] *= z + edge * step
+    set_slopes(peaks, order, BY_SIGMA, density, -1)
+
+
+cdef inline wide evaluate_peaks(
     Peaks* peaks, const double* shape, const double* energy, int low, int high,
     bint with_slopes, bint with_tail,
 ) noexcept nogil:
     """Integrate every peak over the bins [low, high), by differences of its CDF."""
-    cdef double gain = exp(shape[GAIN]), scale = gain * exp(shape[SLOPE])
-    cdef double fraction = shape[TAIL], length = exp(shape[TAIL_LENGTH])
-    cdef double u, rise, center, sigma, z, normal, tail = 0, density
-    cdef double now[5]
-    cdef double before[5]
-    cdef int order, edge, i
-    with_tail = with_tail or fraction > 0
+    cdef double gain = exp(shape[GAIN]), length = exp(shape[TAIL_LENGTH]), u
+    cdef int order
+    peaks.gain, peaks.scale, peaks.energy = gain, gain * exp(shape[SLOPE]), energy
+    peaks.kinds = KINDS if with_tail or shape[TAIL] > 0 or peaks.nodes else BY_TAIL
     for order in range(peaks.orders):
         u = energy[order]
-        rise = scale * u * (1 + u * (shape[CURVE] + u * shape[CUBIC]))
-        center = gain + rise
-        sigma = scale * exp(shape[WIDTH] + shape[WIDTH_SLOPE] * u)
-        peaks.center[order], peaks.sigma[order] = center, sigma
+        peaks.center[order] = gain + peaks.scale * u * (1 + u * (shape[CURVE] + u * shape[CUBIC]))
+        peaks.sigma[order] = peaks.scale * exp(shape[WIDTH] + shape[WIDTH_SLOPE] * u)
         if peaks.nodes:
-            tabulated_line(peaks, order, shape, u, rise, scale, low, high, with_slopes)
-            continue
-        peaks.first[order] = clamp(
-            floor(center - sigma * (fmax(6, 2 + 12 * length) if with_tail else 6)), low, high
-        )
-        peaks.last[order] = clamp(ceil(center + 6 * sigma), peaks.first[order], high)
-        for edge in range(peaks.first[order], peaks.last[order] + 1):
-            z = (edge - center) / sigma
-            now[0] = 0.5 * erfc(-0.7071067811865476 * z) if z > -8 else 0
-            if with_tail:
-                tail = erfc(0.7071067811865476 * (z + 1 / length)) if z + 1 / length > -8 else 2
-                if tail > 0:
-                    tail *= 0.5 * exp((z + 0.5 / length) / length)
-                now[0] += fraction * tail
-            if with_slopes:
-                normal = 0.3989422804014327 * exp(-0.5 * z * z) if z > -8 else 0
-                density = normal + fraction * (tail / length - normal)
-                now[1] = -density / sigma
-                now[2] = -density * z
-                now[3] = tail
-                now[4] = fraction * (normal - tail * (z + 1 / length)) / length
-            if edge > peaks.first[order]:
-                i = order * peaks.bins + edge - 1
-                peaks.share[i] = fmax(now[0] - before[0], 0)
-                if with_slopes:
-                    set_slopes(
-                        peaks.slopes + i * SHAPE_SIZE, u, rise, scale, center, now[1] - before[1],
-                        now[2] - before[2], now[3] - before[3], now[4] - before[4],
-                    )
-            for i in range(5 if with_slopes else 1):
-                before[i] = now[i]
+            tabulated_line(peaks, order, shape[TAIL], length, low, high, with_slopes)
+        else:
+            simple_line(peaks, order, shape[TAIL], length, low, high, with_slopes)
 
 
 cdef inline void add_peaks(const Peaks* peaks, const double* amplitude, double* model) noexcept nogil:
     """Add each peak, times its amplitude, to a histogram."""
-    cdef int order, b
-    cdef const double* share
+    cdef int order, first
     for order in range(peaks.orders):
-        share = peaks.share + order * peaks.bins
-        for b in range(peaks.first[order], peaks.last[order]):
-            model[b] += amplitude[order] * share[b]
+        first = peaks.first[order]
+        add_scaled(
+            model + first, peaks.share + order * peaks.bins + first, amplitude[order],
+            peaks.last[order] - first,
+        )
+
+
+cdef inline void add_slopes(Peaks* peaks, int parameter, int order, int kind, double factor) noexcept nogil:
+    cdef int first = peaks.first[order]
+    add_scaled(
+        peaks.by_shape + parameter * peaks.bins + first, slopes_of(peaks, order, kind) + first,
+        factor, peaks.last[order] - first,
+    )
+
+
+cdef inline wide differentiate_by_shape(Peaks* peaks, const double* amplitude, int low, int high) noexcept nogil:
+    """Fill in `by_shape` for the bins [low, high), in which the peaks were evaluated with slopes."""
+    cdef int order, parameter
+    cdef double photons, u
+    for parameter in range(SHAPE_SIZE):
+        memset(peaks.by_shape + parameter * peaks.bins + low, 0, (high - low) * sizeof(double))
+    for order in range(peaks.orders):
+        photons, u = amplitude[order], peaks.energy[order]
+        add_slopes(peaks, GAIN, order, BY_CENTER, photons * peaks.center[order])
+        add_slopes(peaks, SLOPE, order, BY_CENTER, photons * (peaks.center[order] - peaks.gain))
+        add_slopes(peaks, CURVE, order, BY_CENTER, photons * peaks.scale * u * u)
+        add_slopes(peaks, CUBIC, order, BY_CENTER, photons * peaks.scale * u * u * u)
+        add_slopes(peaks, WIDTH, order, BY_SIGMA, photons)
+        add_slopes(peaks, WIDTH_SLOPE, order, BY_SIGMA, photons * u)
+        if peaks.kinds == KINDS:
+            add_slopes(peaks, TAIL, order, BY_TAIL, photons)
+            add_slopes(peaks, TAIL_LENGTH, order, BY_LENGTH, photons)
+    # The gain and the slope widen the peaks as well.
+    for parameter in range(GAIN, SLOPE + 1):
+        add_scaled(
+            peaks.by_shape + parameter * peaks.bins + low, peaks.by_shape + WIDTH * peaks.bins + low,
+            1, high - low,
+        )
 
 
 @cython.cdivision(True)

@@ -8,13 +8,14 @@ marks each order's own bins. With likelihood, Q is P over the expected histogram
 
 import numpy as np
 
-from libc.math cimport NAN, fmax
-from libc.string cimport memset
+from libc.math cimport NAN
+from libc.string cimport memcpy
 
 from momos._ext.peaks cimport (
-    MAX_PEAKS, SHAPE_SIZE, Peaks, add_peaks, allocate_peaks, check_windows, evaluate_peaks,
-    factorize, free_peaks, load_wings, solve,
+    MAX_PEAKS, SHAPE_SIZE, Peaks, add_peaks, allocate_peaks, check_windows,
+    differentiate_by_shape, evaluate_peaks, factorize, free_peaks, load_wings, solve,
 )
+from momos._ext.vectors cimport at_least, dot, multiply, wide
 
 # Photons assumed in every order beyond those seen, so that an empty order keeps its own bins.
 cdef double PSEUDOCOUNT = 0.5
@@ -28,7 +29,10 @@ cdef struct Sorter:
     int high
     const signed char* classes  # each bin's order by boundaries; NULL for likelihood
     const double* background
-    double* inverse_model
+    double* by_bin              # room for two histograms
+    double* filters             # Q, (order, bin); each row is zero outside its bins [first, last)
+    int first[MAX_PEAKS]
+    int last[MAX_PEAKS]
     double* factors
     double* weights             # (bin, order)
 
@@ -56,9 +60,10 @@ cdef class _Workspace:
         check_windows(self.window, bins)
         allocate_peaks(&self.sorter.peaks, orders, bins)
         load_wings(&self.sorter.peaks, wings, pixels)
-        self.scratch = np.zeros(bins + orders * (orders + bins))
-        self.sorter.inverse_model, self.sorter.factors = &self.scratch[0], &self.scratch[bins]
-        self.sorter.weights = &self.scratch[bins + orders * orders]
+        self.scratch = np.zeros((2 + 2 * orders) * bins + orders * orders)
+        self.sorter.by_bin, self.sorter.filters = &self.scratch[0], &self.scratch[2 * bins]
+        self.sorter.weights = &self.scratch[(2 + orders) * bins]
+        self.sorter.factors = &self.scratch[(2 + 2 * orders) * bins]
 
     def __dealloc__(self):
         free_peaks(&self.sorter.peaks)
@@ -94,7 +99,7 @@ def amplitudes(const double[:, ::1] counts, shape, energy, window, background, c
             for order in range(sorter.peaks.orders):
                 if not solved:
                     out[pixel, order] = NAN
-                positive[order] = fmax(out[pixel, order], 0)
+                positive[order] = at_least(out[pixel, order], 0)
             add_peaks(&sorter.peaks, positive, &model[pixel, 0])
     return results
 
@@ -136,15 +141,15 @@ def weights(const double[:, ::1] expected, shape, energy, window, background, cl
 
 
 cdef bint sort_pixel(Sorter* sorter, const double* counts, double* amplitude) noexcept nogil:
-    cdef int b, order, iteration
+    cdef int b, iteration
     cdef double photons = 0
+    cdef double* light = sorter.by_bin + sorter.peaks.bins
+    for b in range(sorter.low, sorter.high):
+        light[b] = counts[b] - sorter.background[b]
     for iteration in range(ITERATIONS if sorter.classes == NULL else 1):
         if not prepare(sorter, amplitude):
             return False
-        memset(amplitude, 0, sorter.peaks.orders * sizeof(double))
-        for b in range(sorter.low, sorter.high):
-            add_column(sorter, b, counts[b] - sorter.background[b], amplitude)
-        solve(sorter.factors, sorter.peaks.orders, amplitude)
+        filter_all(sorter, light, amplitude)
     for b in range(sorter.low, sorter.high if sorter.peaks.nodes else 0):
         photons += counts[b]
     if sorter.classes == NULL and overlap(&sorter.peaks) and photons < MANY_PHOTONS:
@@ -158,12 +163,12 @@ cdef bint leave_one_out(Sorter* sorter, const double* counts, double* amplitude)
     cdef double total[MAX_PEAKS]
     cdef double others[MAX_PEAKS]
     cdef double weights[MAX_PEAKS]
-    memset(total, 0, orders * sizeof(double))
+    filter_all(sorter, sorter.background, total)
+    for order in range(orders):
+        total[order] = -total[order]
     for b in range(sorter.low, sorter.high):
-        add_column(sorter, b, -sorter.background[b], total)
         if counts[b] > 0:
             photon_weights(sorter, b, sorter.weights + b * orders)
-    solve(sorter.factors, orders, total)
     for b in range(sorter.low, sorter.high):
         if counts[b] > 0:
             for order in range(orders):
@@ -188,36 +193,9 @@ cdef bint overlap(const Peaks* peaks) noexcept nogil:
 
 cdef bint prepare(Sorter* sorter, const double* amplitude) noexcept nogil:
     """Choose Q for these amplitudes, and factorize Q Pᵀ."""
-    cdef Peaks* peaks = &sorter.peaks
-    cdef int orders = peaks.orders, i, j, b
+    cdef int orders = sorter.peaks.orders, i
     cdef double* matrix = sorter.factors
-    cdef double* inverse = sorter.inverse_model
-    cdef const double* share
-    cdef const double* other
-    cdef double assumed[MAX_PEAKS]
-    cdef double total
-    memset(matrix, 0, orders * orders * sizeof(double))
-    if sorter.classes != NULL:
-        for j in range(orders):
-            for b in range(peaks.first[j], peaks.last[j]):
-                if 0 <= sorter.classes[b] < orders:
-                    matrix[sorter.classes[b] * orders + j] += peaks.share[j * peaks.bins + b]
-    else:
-        for i in range(orders):
-            assumed[i] = fmax(amplitude[i], 0) + PSEUDOCOUNT
-        for b in range(sorter.low, sorter.high):
-            inverse[b] = sorter.background[b] + 1e-6
-        add_peaks(peaks, assumed, inverse)
-        for b in range(sorter.low, sorter.high):
-            inverse[b] = 1 / inverse[b]
-        for i in range(orders):
-            share = peaks.share + i * peaks.bins
-            for j in range(i + 1):
-                other = peaks.share + j * peaks.bins
-                total = 0
-                for b in range(max(peaks.first[i], peaks.first[j]), min(peaks.last[i], peaks.last[j])):
-                    total += share[b] * other[b] * inverse[b]
-                matrix[i * orders + j] = matrix[j * orders + i] = total
+    choose_filters(sorter, amplitude)
     for i in range(orders):
         # An order off the histogram must not stop the others from being sorted.
         if matrix[i * orders + i] < 1e-14:
@@ -225,46 +203,91 @@ cdef bint prepare(Sorter* sorter, const double* amplitude) noexcept nogil:
     return factorize(matrix, orders)
 
 
-cdef inline void add_column(const Sorter* sorter, int b, double photons, double* out) noexcept nogil:
-    cdef const Peaks* peaks = &sorter.peaks
+cdef wide choose_filters(Sorter* sorter, const double* amplitude) noexcept nogil:
+    cdef Peaks* peaks = &sorter.peaks
+    cdef int orders = peaks.orders, low = sorter.low, high = sorter.high, i, j, b, first
+    cdef double* inverse = sorter.by_bin
+    cdef double* row
+    cdef double assumed[MAX_PEAKS]
+    if sorter.classes == NULL:
+        for i in range(orders):
+            assumed[i] = at_least(amplitude[i], 0) + PSEUDOCOUNT
+        for b in range(low, high):
+            inverse[b] = sorter.background[b] + 1e-6
+        add_peaks(peaks, assumed, inverse)
+        for b in range(low, high):
+            inverse[b] = 1 / inverse[b]
+    for i in range(orders):
+        row, first = sorter.filters + i * peaks.bins, peaks.first[i]
+        if sorter.classes == NULL:
+            sorter.first[i], sorter.last[i] = first, peaks.last[i]
+            multiply(row + first, peaks.share + i * peaks.bins + first, inverse + first, peaks.last[i] - first)
+        else:
+            sorter.first[i], sorter.last[i] = low, high
+            for b in range(low, high):
+                row[b] = sorter.classes[b] == i
+        for j in range(i + 1 if sorter.classes == NULL else orders):
+            sorter.factors[i * orders + j] = filtered(
+                sorter, i, peaks.share + j * peaks.bins, peaks.first[j], peaks.last[j]
+            )
+            if sorter.classes == NULL:
+                sorter.factors[j * orders + i] = sorter.factors[i * orders + j]
+
+
+cdef inline double filtered(
+    const Sorter* sorter, int order, const double* values, int first, int last
+) noexcept nogil:
+    """Return a row of Q times values that are zero outside the bins [first, last)."""
+    first, last = max(first, sorter.first[order]), min(last, sorter.last[order])
+    return dot(sorter.filters + order * sorter.peaks.bins + first, values + first, last - first)
+
+
+cdef wide filter_all(const Sorter* sorter, const double* values, double* out) noexcept nogil:
+    """Give each order the sum of a histogram's weights."""
     cdef int order
-    if sorter.classes != NULL:
-        if 0 <= sorter.classes[b] < peaks.orders:
-            out[sorter.classes[b]] += photons
-    elif photons != 0:
-        for order in range(peaks.orders):
-            if peaks.first[order] <= b < peaks.last[order]:
-                out[order] += photons * peaks.share[order * peaks.bins + b] * sorter.inverse_model[b]
+    for order in range(sorter.peaks.orders):
+        out[order] = filtered(sorter, order, values, sorter.low, sorter.high)
+    solve(sorter.factors, sorter.peaks.orders, out)
 
 
 cdef inline void photon_weights(const Sorter* sorter, int b, double* weights) noexcept nogil:
-    memset(weights, 0, sorter.peaks.orders * sizeof(double))
-    add_column(sorter, b, 1, weights)
+    cdef int order
+    for order in range(sorter.peaks.orders):
+        weights[order] = 0
+        if sorter.first[order] <= b < sorter.last[order]:
+            weights[order] = sorter.filters[order * sorter.peaks.bins + b]
     solve(sorter.factors, sorter.peaks.orders, weights)
 
 
-cdef void propagate(Sorter* sorter, const double* expected, double* covariance, double* slopes) noexcept nogil:
+cdef wide propagate(Sorter* sorter, const double* expected, double* covariance, double* slopes) noexcept nogil:
     cdef Peaks* peaks = &sorter.peaks
-    cdef int orders = peaks.orders, b, i, j
-    cdef double weights[MAX_PEAKS]
-    cdef double slope[SHAPE_SIZE]
-    cdef double mean
+    cdef int orders = peaks.orders, low = sorter.low, high = sorter.high, i, j, first, last
+    cdef double column[MAX_PEAKS]
+    cdef double* mean = sorter.by_bin
+    cdef double* weighted = sorter.by_bin + peaks.bins
     if not prepare(sorter, expected):
         for i in range(orders * orders):
             covariance[i] = NAN
         return
-    for b in range(sorter.low, sorter.high):
-        mean = sorter.background[b]
-        memset(slope, 0, sizeof(slope))
+    differentiate_by_shape(peaks, expected, low, high)
+    for j in range(SHAPE_SIZE):
+        filter_all(sorter, peaks.by_shape + j * peaks.bins, column)
         for i in range(orders):
-            if peaks.first[i] <= b < peaks.last[i]:
-                mean += expected[i] * peaks.share[i * peaks.bins + b]
-                for j in range(SHAPE_SIZE):
-                    slope[j] += expected[i] * peaks.slopes[(i * peaks.bins + b) * SHAPE_SIZE + j]
-        if mean > 0:
-            photon_weights(sorter, b, weights)
-            for i in range(orders):
-                for j in range(orders):
-                    covariance[i * orders + j] += weights[i] * weights[j] * mean
-                for j in range(SHAPE_SIZE):
-                    slopes[i * SHAPE_SIZE + j] -= weights[i] * slope[j]
+            slopes[i * SHAPE_SIZE + j] = -column[i]
+    memcpy(mean + low, sorter.background + low, (high - low) * sizeof(double))
+    add_peaks(peaks, expected, mean)
+    for i in range(low, high):
+        mean[i] = at_least(mean[i], 0)
+    # The covariance of Q times the histogram, with (Q Pᵀ)⁻¹ applied to one side and then the other.
+    for i in range(orders):
+        first, last = sorter.first[i], sorter.last[i]
+        multiply(weighted + first, sorter.filters + i * peaks.bins + first, mean + first, last - first)
+        for j in range(orders):
+            column[j] = filtered(sorter, j, weighted, first, last)
+        solve(sorter.factors, orders, column)
+        for j in range(orders):
+            covariance[j * orders + i] = column[j]
+    for i in range(orders):
+        solve(sorter.factors, orders, covariance + i * orders)
+        for j in range(i):
+            covariance[j * orders + i] = covariance[i * orders + j]

@@ -7,8 +7,9 @@ from libc.math cimport exp
 from libc.string cimport memset
 
 from momos._ext.peaks cimport (
-    MAX_PEAKS, NODE, SHAPE_SIZE, TAIL, TAIL_LENGTH, WIDTH, Peaks, Wing, allocate_peaks,
-    check_windows, clamp, evaluate_peaks, free_peaks, load_wings, place_of,
+    BY_SIGMA, MAX_PEAKS, NODE, SHAPE_SIZE, TAIL, TAIL_LENGTH, Peaks, Wing, allocate_peaks,
+    check_windows, clamp, differentiate_by_shape, evaluate_peaks, free_peaks, load_wings, place_of,
+    slopes_of,
 )
 
 cdef struct Slopes:
@@ -63,6 +64,9 @@ def information(
                     &peaks, &parameters[pixel, 0], &energy[pixel, 0], window[pixel, 0],
                     window[pixel, 1], True, True,
                 )
+                differentiate_by_shape(
+                    &peaks, &parameters[pixel, <int>SHAPE_SIZE], window[pixel, 0], window[pixel, 1]
+                )
                 for b in range(window[pixel, 0], window[pixel, 1]):
                     differentiate(&peaks, &parameters[pixel, 0], b, stride, &slopes, own)
                     for i in range(slopes.used):
@@ -88,18 +92,17 @@ cdef void differentiate(
 ) noexcept nogil:
     """Fill in a bin's derivatives by the wings, and by its pixel's `own` parameters."""
     cdef int near = knots(&peaks.near, stride), far = knots(&peaks.far, stride), order, node, i
-    cdef double amplitude, photons, center, sigma, blend
-    cdef const double* by_shape
+    cdef double amplitude, photons, center, sigma, blend, by_sigma, level = exp(parameters[<int>TAIL_LENGTH])
     slopes.used = 0
     memset(own, 0, (SHAPE_SIZE + peaks.orders) * sizeof(double))
+    for i in range(SHAPE_SIZE):
+        own[i] = peaks.by_shape[i * peaks.bins + b]
     for order in range(peaks.orders):
         if not peaks.first[order] <= b < peaks.last[order]:
             continue
         amplitude = parameters[SHAPE_SIZE + order]
-        by_shape = peaks.slopes + (order * peaks.bins + b) * SHAPE_SIZE
+        by_sigma = slopes_of(peaks, order, BY_SIGMA)[b]
         own[SHAPE_SIZE + order] = peaks.share[order * peaks.bins + b]
-        for i in range(SHAPE_SIZE):
-            own[i] += amplitude * by_shape[i]
         if amplitude == 0:
             continue
         center, sigma = peaks.center[order], peaks.sigma[order]
@@ -113,10 +116,10 @@ cdef void differentiate(
             )
             add_tent(
                 slopes, &peaks.far, stride, (node + i) * (near + far + 1) + near, (b + 0.5) / center,
-                photons * peaks.core[order] * exp(parameters[<int>TAIL_LENGTH]) / center,
+                photons * peaks.core[order] * level / center,
             )
-            if by_shape[<int>WIDTH] != 0:
-                add(slopes, (node + i + 1) * (near + far + 1) - 1, photons * by_shape[<int>WIDTH])
+            if by_sigma != 0:
+                add(slopes, (node + i + 1) * (near + far + 1) - 1, photons * by_sigma)
 
 
 cdef inline void add_tent(
