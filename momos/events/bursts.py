@@ -265,7 +265,7 @@ def _without_pulses(
     hidden, usual = hits.copy(), np.median([each.core_stop - each.core_start for each in pulses])
     for each in pulses:
         if each.core_stop - each.core_start <= 1.5 * usual + 1:
-            hidden[each.core_start : each.core_stop] = round(each.level)
+            hidden[each.start : each.stop] = round(each.level)
     rest = list(ExcessFinder(hidden, slot))
     return list(compress(rest, ~are_pulses(rest)))
 

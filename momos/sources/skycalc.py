@@ -9,6 +9,7 @@ import json
 import math
 import os
 import tempfile
+import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -90,7 +91,10 @@ def query(parameters: Mapping[str, object]) -> Path:
     base = next(filter(None, map(os.environ.get, _URL_VARIABLES)), _URL).rstrip("/")
     body = json.dumps(_completed(parameters)).encode()
     key = f"{base}/{hashlib.sha256(body).hexdigest()}/skytable.fits"
-    if not data.is_url_in_cache(key):
+    # Before the first download there is no cache, which is no cause for a warning.
+    with warnings.catch_warnings(action="ignore", category=data.CacheMissingWarning):
+        cached = data.is_url_in_cache(key)
+    if not cached:
         try:
             folder = _submit(base, body)
             _collect(base, folder, key)

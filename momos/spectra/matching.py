@@ -161,7 +161,7 @@ class Matcher:
     def fit(self, shift: float) -> Match:
         """Fit the shift, the depth and the continuum together, from a shift near the best."""
         template, continuum, depth, settled = self.template, self.continuum, 0.0, False
-        kept = covered = template.covers(shift)
+        kept = sound = template.covers(shift)
         mean, longest = continuum, template.projection.fwhm / 3
         for step in range(_MOST_STEPS):
             lines, slope = template.at(shift)
@@ -188,8 +188,9 @@ class Matcher:
                 break
             # The outliers are fixed early, or the fit might pass between two sets for ever.
             if 0 < step <= _SIFTINGS:
-                kept = covered & ~self._spoilt(depth * terms[:, 0], left, covered)
-                kept &= np.abs(left) < _OUTLIER * self._usual_miss(left, mean, kept)
+                # A stretch stays out, since nothing holds the continuum there any more.
+                sound = sound & ~self._spoilt(depth * terms[:, 0], left, sound)
+                kept = sound & (np.abs(left) < _OUTLIER * self._usual_miss(left, mean, sound))
         gradient = depth * (terms[:, 1] - terms[:, 0] * normal[0, 1] / (normal[0, 0] + 1e-300))
         share, excess = self._goodness(depth * terms[:, 0], left, kept)
         return Match(

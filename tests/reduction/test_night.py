@@ -255,7 +255,7 @@ def test_products_are_dated_and_corrected_at_the_photons_mean_time(folder, calib
     command = (
         f"extract fading.h5 --calibration cal.fits --time-bin 0.1 --time-range 1 1.2 {outputs}"
     )
-    assert run(command.split()) == 0
+    assert run([*command.split(), "--topocentric"]) == 0
     for name in ("curve.fits", "photons.fits"):
         with warnings.catch_warnings(action="ignore"):
             table = Table.read(name, astropy_native=True)

@@ -122,8 +122,9 @@ def test_a_wider_search_a_partial_template_and_spikes(bench):
     assert np.isnan(found.orders["velocity"][0])
 
 
-def test_a_step_in_the_continuum_is_no_mismatch(bench):
-    mean = 200 * bench.rates([moving(50)]) * np.where(bench.wavelength < 515, 1e-9, 1)
+@pytest.mark.parametrize("edge", [470, 500, 515, 530, 610])
+def test_a_step_in_the_continuum_is_no_mismatch(bench, edge):
+    mean = 200 * bench.rates([moving(50)]) * np.where(bench.wavelength < edge, 1e-9, 1)
     found = radial_velocity(seen(bench, mean), STAR)
     assert abs(found.velocity - 50 * KM_S) < 3 * found.error
 
