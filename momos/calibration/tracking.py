@@ -130,7 +130,7 @@ def follow_gain(
         track = changing_track(np.ones(rate.shape), curve, response, surge)
         return counted.recount(replace(counted.correction, track=track))
 
-    if surge := _surge(counted, np.quantile(abs(response), 0.99), scale.least):
+    if surge := _surge(counted, float(np.quantile(abs(response), 0.99)), scale.least):
         counted = recount()
     for recounts in range(MOST_RECOUNTS + 1 if fit else 0):
         sample = _sample_of(counted, fibers)

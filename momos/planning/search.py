@@ -89,7 +89,7 @@ class Search:
         """
         table = self.table
         first: dict[str, int] = {}
-        for row in np.flatnonzero(~table["reference"]):
+        for row in np.flatnonzero(~table["reference"]).tolist():
             first.setdefault(table["name"][row], row)
         return table[sorted([*list(first.values())[:count], *np.flatnonzero(table["reference"])])]
 

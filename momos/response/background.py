@@ -81,7 +81,7 @@ def from_dark(
     own = expected * factor[:, cell]
     spread = np.minimum(rate_variance + expected * (variance * usual)[:, cell], own)
     spread += own / pixels
-    return Background(*np.float32([[own / seconds], [spread / seconds**2]]))
+    return Background(*np.array([[own / seconds], [spread / seconds**2]], np.float32))
 
 
 def _array_spectrum(counts: np.ndarray, seconds: np.ndarray, gain: np.ndarray) -> np.ndarray:

@@ -177,7 +177,7 @@ def fit_background(
     )
     knots = np.zeros((len(levels), background.KNOTS))
     factor, variance = np.ones((2, *usable.shape))
-    for fiber in np.flatnonzero(levels):
+    for fiber in np.flatnonzero(levels).tolist():
         own, tents = (fiber, usable[fiber]), slice(background.KNOTS)
         if (wider := background.widening_instead(information[own], score[own])) is not None:
             widening[fiber] = wider

@@ -208,7 +208,8 @@ def _compare(binned: Binned, names: Sequence[str]) -> tuple[np.ndarray, np.ndarr
         )
     usual, usual_error = _usual_level(level[seen], error[seen])
     level, error = level / usual, np.hypot(error, usual_error) / usual
-    for index in np.flatnonzero(np.abs(level - 1) > np.maximum(_SAME_LEVEL, SIGNIFICANT * error)):
+    differs = np.abs(level - 1) > np.maximum(_SAME_LEVEL, SIGNIFICANT * error)
+    for index in np.flatnonzero(differs).tolist():
         if index in left_out:
             continue
         cause = f"it has {max(level[index], 0):.0%} of the light of the others"

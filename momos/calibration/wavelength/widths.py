@@ -33,8 +33,8 @@ def measure_widths(arc: Arc, peaks: Peaks, catalog: Catalog, place: Placer) -> n
             coefficients = np.linalg.solve(weighted @ terms + prior, weighted @ found)
             trend = terms @ coefficients
         sigma = np.exp(trend)
-    row, pixel = np.indices(shape)
-    return FWHM_PER_SIGMA * np.exp(_terms(row, pixel + 0.5, shape) @ coefficients)
+    grid = np.indices(shape)
+    return FWHM_PER_SIGMA * np.exp(_terms(grid[0], grid[1] + 0.5, shape) @ coefficients)
 
 
 def _terms(row: np.ndarray, position: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

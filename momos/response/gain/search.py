@@ -104,8 +104,8 @@ def _choose_photons(
     kept = kept[random.random(len(kept)) * in_pixel[pixel[kept]] < most]
     count = int(np.clip(len(kept) // _SPAN_PHOTONS, 1, _SPANS))
     kept = random.choice(kept, min(len(kept) // count * count, wanted), replace=False)
-    kept = kept[np.argsort(time[kept], kind="stable")].reshape(count, -1)
-    return time[kept], pixel[kept], height[kept] + random.random(kept.shape)
+    rows = kept[np.argsort(time[kept], kind="stable")].reshape(count, -1)
+    return time[rows], pixel[rows], height[rows] + random.random(rows.shape)
 
 
 def _likelihoods(
