@@ -34,6 +34,9 @@ _MOST_PILED_UP, _MOST_DEAD = 0.01, 0.25
 #: A simple shape stays if the array's histograms, laid over each other, miss it by a χ² under this
 #: for each photon: about a hundredth of their height.
 _MOST_MISFIT = 1.5e-4
+#: A tail of more σ than this, and more than this share of the line, is a floor. As a tail it would
+#: be followed under the threshold, and add photons that were never there.
+_FLOOR_LENGTH, _FLOOR_SHARE = 14, 0.005
 #: An order may hold a line of its own if it has this share of the photons of its pixel's brightest.
 _OWN_LINE = 0.3
 _ALL = (0, slice(None))
@@ -101,6 +104,9 @@ def simple_misfit(evidence: Evidence, lines: np.ndarray | None) -> float:
     rows = _gather(evidence, msf.window[0], lines, most=100)
     rows.fitter.with_tail = bool(msf.has_tail[0])
     in_flat = msf.shape[0, rows.pixels[rows.exposure == 0]]
+    usual = np.median(in_flat, axis=0)
+    if usual[TAIL] > _FLOOR_SHARE and usual[TAIL_LENGTH] > np.log(_FLOOR_LENGTH):
+        return np.inf
     prior = Prior(rows.start[:, :SHAPE_SIZE], np.cov(in_flat.T) + np.diag(BROAD_SCATTER / 20) ** 2)
     parameters, expected, *_ = rows.fitter.solve(rows.all, rows.start, prior, iterations=10)
     return _worst_misfit(rows, parameters, expected)

@@ -168,6 +168,10 @@ def sort_exposure(
 
 
 def _check_instrument(exposure: Exposure, calibration: Calibration) -> None:
-    if exposure.instrument is not None:
-        names = f"{exposure.name} and the calibration"
-        checks.check_same_design(exposure.instrument, calibration.instrument, names)
+    if (own := exposure.instrument) is None:
+        return
+    design = calibration.instrument
+    if np.isin(design.orders, own.orders).all() and any(calibration.msf.unlisted):
+        # The table may list the orders that the calibration models and leaves out.
+        own = own.replace({"spectrograph.orders": design.spectrograph.orders})
+    checks.check_same_design(own, design, f"{exposure.name} and the calibration")

@@ -1,6 +1,7 @@
 """Whole reductions of a bench with real line shapes, which shares no code with the simulator."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -154,6 +155,19 @@ def test_a_saturated_lamp_is_named(bench):
     except CalibrationError as refusal:
         message = str(refusal)
     assert "glare.h5 is saturated" in message
+
+
+def test_a_floor_is_not_taken_for_a_long_tail(tmp_path):
+    """A tail would be followed under the threshold, and put the totals 1.5 to 2% high."""
+    design = Path(__file__).parents[1] / "formats" / "v2" / "instrument.toml"
+    changes = {"faults.dark_rate": "0 Hz", "faults.riding_share": 0}
+    instrument = momos.Instrument.load(design).replace(changes)
+    flat, lamp = (
+        momos.simulate(name, tmp_path / f"{name}.h5", instrument=instrument, seed=seed)
+        for seed, name in enumerate(["flat", "lamp"])
+    )
+    found = momos.extract(flat, momos.calibrate(flat, lamp)).counts.value.sum(axis=-1)
+    np.testing.assert_allclose(found, momos.read_truth(flat).counts.sum(axis=-1), rtol=0.005)
 
 
 def test_an_order_that_is_not_listed_is_modelled_and_reported(tmp_path):

@@ -47,7 +47,7 @@ def identify(arc: Arc, peaks: Peaks, atlas: Atlas, instrument: Instrument) -> tu
     matches = match_other_gaps(peaks, catalog, drawn, matches[:1], counts) or matches
     if not matches or not _is_significant(matches[0]):
         raise CalibrationError(
-            _wrong_geometry(peaks, atlas, instrument, None)
+            _wrong_geometry(peaks, atlas, instrument, matches[0] if matches else None)
             or _wrong_atlas(peaks, atlas, instrument)
             or _no_match(arc, peaks, atlas)
         )
