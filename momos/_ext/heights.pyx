@@ -8,12 +8,14 @@ range is binned as it stands.
 
 cimport cython
 from libc.float cimport FLT_MAX
-from libc.math cimport fabs
+from libc.math cimport fabs, fabsf
 from libc.stdint cimport int32_t, int64_t, uint32_t
+
+from momos._ext.vectors cimport at_least, at_most, wide
 
 import numpy as np
 
-cdef packed struct Row:
+cdef struct Row:
     uint32_t resid
     uint32_t time
     float phase
@@ -77,9 +79,22 @@ cdef class PulseMemory:
 
 
 cdef inline int32_t _bin(double position, float phase, int32_t bins) noexcept nogil:
-    if 0 <= position < bins:
-        return <int32_t> position
-    return bins if fabs(phase) <= FLT_MAX else bins + 1
+    # Written without branches, for vector instructions. A NaN is held to -1.
+    cdef double held = at_most(at_least(position, -1), bins)
+    cdef int32_t column = <int32_t> (held if held >= 0 else bins)
+    return column + (not fabsf(phase) <= FLT_MAX)
+
+
+cdef wide _steady_bins(
+    const Row* row, const float* residues, Py_ssize_t size, double step, int32_t bins, int32_t* out
+) noexcept nogil:
+    cdef Py_ssize_t i
+    if residues == NULL:
+        for i in range(size):
+            out[i] = _bin(-<double> row[i].phase / step, row[i].phase, bins)
+    else:
+        for i in range(size):
+            out[i] = _bin((-<double> row[i].phase - residues[i]) / step, row[i].phase, bins)
 
 
 def height_bins(
@@ -116,15 +131,14 @@ def height_bins(
     found = np.empty(rows.shape[0], np.int32)
     cdef int32_t[::1] out = found
     with nogil:
-        if not (riding or drifting):
-            for i in range(rows.shape[0]):
-                out[i] = _bin(-<double> row[i].phase / step, row[i].phase, bins)
+        if not drifting:
+            _steady_bins(row, &residues[0] if riding else NULL, rows.shape[0], step, bins, &out[0])
         else:
             for i in range(rows.shape[0]):
                 height, gain = -row[i].phase, 1
                 if riding:
                     height -= residues[i]
-                if drifting and 0 <= pixels[i] < by_pixel.shape[0]:
+                if 0 <= pixels[i] < by_pixel.shape[0]:
                     own = &by_pixel[pixels[i], 0]
                     now = &by_time[min(<Py_ssize_t> (row[i].time >> shift), by_time.shape[0] - 1), 0]
                     gain = own[0] * now[0] * (1 + own[1] * now[1])

@@ -9,9 +9,11 @@ door, and every index made from a row's values is checked where it is made.
 cimport cython
 from libc.stdint cimport int8_t, int32_t, int64_t, uint16_t, uint32_t
 
+from momos._ext.vectors cimport wide
+
 import numpy as np
 
-cdef packed struct Row:
+cdef struct Row:
     uint32_t resid
     uint32_t time
     float phase
@@ -24,6 +26,13 @@ cdef enum:
     MAX_HITS = 65535
     MAX_SPAN = 1048576
     BATCH = 1024
+    SHORT_BATCH = 256
+    # The bits of a float32 that is 1.
+    ONE = 0x3F800000
+
+cdef struct Notes:
+    Py_ssize_t unknown, weighted
+    uint32_t first, last
 
 
 cdef const Row* _as_rows(const uint32_t[:, ::1] rows) except? NULL:
@@ -36,6 +45,26 @@ cdef int _check_length(const uint32_t[:, ::1] rows, const int32_t[::1] pixels) e
     if pixels.shape[0] != rows.shape[0]:
         raise ValueError("there must be one pixel index for each row")
     return 0
+
+
+cdef wide _note_rows(const uint32_t* words, Py_ssize_t size, uint32_t* resids, Notes* notes) noexcept nogil:
+    """Copy out the resIDs of at most 2³² rows, and add their weights and times to the notes."""
+    cdef uint32_t weighted = 0, first = notes.first, last = notes.last
+    cdef Py_ssize_t i
+    for i in range(size):
+        resids[i] = words[4 * i]
+        first, last = min(first, words[4 * i + 1]), max(last, words[4 * i + 1])
+        weighted += words[4 * i + 3] != <uint32_t> ONE
+    notes.weighted += weighted
+    notes.first, notes.last = first, last
+
+
+cdef wide _are_equal(const uint32_t* values, Py_ssize_t size, bint* equal) noexcept nogil:
+    cdef uint32_t differences = 0
+    cdef Py_ssize_t i
+    for i in range(size):
+        differences |= values[i] ^ values[0]
+    equal[0] = differences == 0
 
 
 @cython.final
@@ -82,22 +111,31 @@ cdef class PixelIndex:
 
     def locate(self, const uint32_t[:, ::1] rows not None):
         """Return each row's pixel, or -1, and (unknown rows, weighted rows, first time, last)."""
-        cdef const Row* row = _as_rows(rows)
+        _as_rows(rows)
         found = np.empty(rows.shape[0], np.int32)
         cdef int32_t[::1] pixels = found
         cdef const int32_t* places = &self.places[0]
-        cdef Py_ssize_t i, unknown = 0, weighted = 0
-        cdef uint32_t first = 0xFFFFFFFFU, last = 0
+        cdef Py_ssize_t i, batch, size
+        cdef Notes notes = Notes(0, 0, 0xFFFFFFFFU, 0)
+        cdef uint32_t resids[BATCH]
         cdef int32_t pixel
+        cdef int32_t* out
+        cdef bint one_pixel
         with nogil:
-            for i in range(rows.shape[0]):
-                pixel = places[self._slot(row[i].resid)]
-                unknown += pixel < 0
-                weighted += row[i].weight != 1
-                first = min(first, row[i].time)
-                last = max(last, row[i].time)
-                pixels[i] = pixel
-        return found, (unknown, weighted, first, last)
+            for batch in range((rows.shape[0] + BATCH - 1) // BATCH):
+                size, out = min(<Py_ssize_t> BATCH, rows.shape[0] - batch * BATCH), &pixels[batch * BATCH]
+                _note_rows(&rows[batch * BATCH, 0], size, resids, &notes)
+                _are_equal(resids, size, &one_pixel)
+                if one_pixel:
+                    pixel = places[self._slot(resids[0])]
+                    for i in range(size):
+                        out[i] = pixel
+                else:
+                    for i in range(size):
+                        out[i] = places[self._slot(resids[i])]
+                for i in range(size):
+                    notes.unknown += out[i] < 0
+        return found, (notes.unknown, notes.weighted, notes.first, notes.last)
 
 
 def select_times(
@@ -288,18 +326,34 @@ def add_activity(
                 cell[(time >> slots_in_slice) * size + pixel] += <uint32_t> amount
 
 
+cdef inline uint32_t _hash(const Row* row) noexcept nogil:
+    return (row.time + 40503U * row.resid) * 2654435769U
+
+
+cdef wide _least_hash(const Row* rows, Py_ssize_t size, uint32_t* found) noexcept nogil:
+    cdef uint32_t least = 0xFFFFFFFFU
+    cdef Py_ssize_t i
+    for i in range(size):
+        least = min(least, _hash(&rows[i]))
+    found[0] = least
+
+
 def sample_rows(const uint32_t[:, ::1] rows not None, double share):
     """Return the places of about this share of the rows, chosen by a hash of resID and time."""
     cdef const Row* row = _as_rows(rows)
-    cdef Py_ssize_t i, taken = 0
-    cdef uint32_t limit = <uint32_t> (min(share, 1.0) * 0xFFFFFFFFU) if share > 0 else 0
+    cdef Py_ssize_t i, batch, stop, taken = 0
+    cdef uint32_t least, limit = <uint32_t> (min(share, 1.0) * 0xFFFFFFFFU) if share > 0 else 0
     found = np.empty(rows.shape[0], np.intp)
     cdef Py_ssize_t[::1] places = found
     with nogil:
-        for i in range(rows.shape[0]):
-            if <uint32_t> ((row[i].time + 40503U * row[i].resid) * 2654435769U) <= limit:
-                places[taken] = i
-                taken += 1
+        for batch in range((rows.shape[0] + SHORT_BATCH - 1) // SHORT_BATCH):
+            stop = min((batch + 1) * SHORT_BATCH, rows.shape[0])
+            _least_hash(row + batch * SHORT_BATCH, stop - batch * SHORT_BATCH, &least)
+            if least <= limit:
+                for i in range(batch * SHORT_BATCH, stop):
+                    if _hash(&row[i]) <= limit:
+                        places[taken] = i
+                        taken += 1
     return found[:taken]
 
 
