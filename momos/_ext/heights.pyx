@@ -8,7 +8,7 @@ range is binned as it stands.
 
 cimport cython
 from libc.float cimport FLT_MAX
-from libc.math cimport fabs, fabsf
+from libc.math cimport fabsf
 from libc.stdint cimport int32_t, int64_t, uint32_t
 
 from momos._ext.vectors cimport at_least, at_most, wide
@@ -21,11 +21,14 @@ cdef struct Row:
     float phase
     float weight
 
-cdef packed struct Pulse:
+cdef struct Pulse:
     uint32_t time
     float residue
     float left
     int32_t block
+
+# A phase beyond this, or not finite, leaves nothing in the next.
+cdef float HUGE_PHASE = 1e30
 
 PULSE = np.dtype([("time", "u4"), ("residue", "f4"), ("left", "f4"), ("block", "i4")])
 
@@ -59,22 +62,34 @@ cdef class PulseMemory:
         cdef float[::1] residues = found
         cdef uint32_t gap, longest = self.fading.shape[0] - 1
         cdef Py_ssize_t i, size = self.pulses.shape[0]
-        cdef float residue, left, amplitude = self.amplitude
+        cdef float amplitude = self.amplitude, kept = 1 - self.amplitude
         cdef const float* fading = &self.fading[0]
-        cdef Pulse* last
+        cdef Pulse* pulses = &self.pulses[0]
+        # The pulse in hand stays out of memory while the pixel is the same, since each waits for it.
+        cdef int32_t pixel = -1
+        cdef Pulse last = Pulse(0, 0, 0, 0)
         with nogil:
             for i in range(rows.shape[0]):
                 if not 0 <= pixels[i] < size:
                     continue
-                last = &self.pulses[pixels[i]]
-                gap = row[i].time - last.time
+                if pixels[i] != pixel:
+                    if pixel >= 0:
+                        pulses[pixel] = last
+                    pixel = pixels[i]
+                    last = pulses[pixel]
+                    if not (0 <= <int64_t> block - last.block <= 1 and fabsf(last.left) <= FLT_MAX):
+                        last.residue = last.left = 0
+                    last.block = block
+                gap, last.time = row[i].time - last.time, row[i].time
                 # A row that is written twice does not ride on itself.
-                residue = last.left * fading[min(gap, longest)] if gap else last.residue
-                if not 0 <= <int64_t> block - last.block <= 1:
-                    residue = 0
-                left = amplitude * (-row[i].phase - residue) + residue
-                last[0] = Pulse(row[i].time, residue, left if fabs(left) <= FLT_MAX else 0, block)
-                residues[i] = residue
+                last.residue = last.left * fading[min(gap, longest)] if gap else last.residue
+                if fabsf(row[i].phase) <= HUGE_PHASE:
+                    last.left = kept * last.residue - amplitude * row[i].phase
+                else:
+                    last.left = 0
+                residues[i] = last.residue
+            if pixel >= 0:
+                pulses[pixel] = last
         return found
 
 

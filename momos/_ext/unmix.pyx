@@ -20,6 +20,7 @@ from momos._ext.vectors cimport at_least, dot, multiply, wide
 # Photons assumed in every order beyond those seen, so that an empty order keeps its own bins.
 cdef double PSEUDOCOUNT = 0.5
 cdef int ITERATIONS = 4
+cdef int ORDERS_AT_ONCE = 4
 # With more photons than this under wings that span the histogram, no one of them sways the weights.
 cdef double MANY_PHOTONS = 2000
 
@@ -141,45 +142,92 @@ def weights(const double[:, ::1] expected, shape, energy, window, background, cl
 
 
 cdef bint sort_pixel(Sorter* sorter, const double* counts, double* amplitude) noexcept nogil:
-    cdef int b, iteration
+    cdef int b, iteration, orders = sorter.peaks.orders
     cdef double photons = 0
+    cdef double assumed[MAX_PEAKS]
     cdef double* light = sorter.by_bin + sorter.peaks.bins
     for b in range(sorter.low, sorter.high):
         light[b] = counts[b] - sorter.background[b]
     for iteration in range(ITERATIONS if sorter.classes == NULL else 1):
-        if not prepare(sorter, amplitude):
+        memcpy(assumed, amplitude, orders * sizeof(double))
+        if not prepare(sorter, assumed):
             return False
         filter_all(sorter, light, amplitude)
     for b in range(sorter.low, sorter.high if sorter.peaks.nodes else 0):
         photons += counts[b]
     if sorter.classes == NULL and overlap(&sorter.peaks) and photons < MANY_PHOTONS:
-        return leave_one_out(sorter, counts, amplitude)
+        return leave_one_out(sorter, counts, assumed, amplitude)
     return True
 
 
-cdef bint leave_one_out(Sorter* sorter, const double* counts, double* amplitude) noexcept nogil:
-    """Weigh each photon by the fit to all the others, which removes the bias of a faint fit."""
+cdef bint leave_one_out(
+    const Sorter* sorter, const double* counts, const double* assumed, double* amplitude
+) noexcept nogil:
+    """Weigh each photon by the fit to all the others, which removes the bias of a faint fit.
+
+    A photon sways only the orders near its own, so many orders are taken a stretch at a time.
+    """
+    cdef int orders = sorter.peaks.orders, bins = sorter.high - sorter.low
+    cdef int stretches = max(orders // ORDERS_AT_ONCE - 1, 1), stretch, low, high, lowest
+    cdef double fitted[MAX_PEAKS]
+    cdef Sorter near
+    memcpy(fitted, amplitude, orders * sizeof(double))
+    for stretch in range(stretches):
+        low = sorter.low + bins * stretch // stretches
+        high = sorter.low + bins * (stretch + 1) // stretches
+        lowest = orders_near(sorter, low, high, &near)
+        if not reweigh(&near, counts, low, high, assumed + lowest, fitted + lowest, amplitude + lowest):
+            return False
+    return True
+
+
+cdef int orders_near(const Sorter* sorter, int low, int high, Sorter* near) noexcept nogil:
+    """Narrow a sorter to the peaks that reach these bins, and those that reach them in turn.
+
+    Return the first of their orders.
+    """
+    cdef const Peaks* peaks = &sorter.peaks
+    cdef int lowest = 0, stop = peaks.orders, order, step
+    for step in range(2):
+        lowest, stop = 0, peaks.orders
+        while lowest < stop and peaks.last[lowest] <= low:
+            lowest += 1
+        while lowest < stop and peaks.first[stop - 1] >= high:
+            stop -= 1
+        for order in range(lowest, stop):
+            if peaks.first[order] < peaks.last[order]:
+                low, high = min(low, peaks.first[order]), max(high, peaks.last[order])
+    near[0] = sorter[0]
+    near.low, near.high = low, high
+    near.peaks.orders, near.peaks.share = stop - lowest, peaks.share + lowest * peaks.bins
+    for order in range(lowest, stop):
+        near.peaks.first[order - lowest] = peaks.first[order]
+        near.peaks.last[order - lowest] = peaks.last[order]
+    return lowest
+
+
+cdef bint reweigh(
+    Sorter* sorter, const double* counts, int low, int high, const double* assumed,
+    const double* fitted, double* amplitude,
+) noexcept nogil:
+    """Add what leaving each one out changes in the weights of the photons in these bins."""
     cdef int orders = sorter.peaks.orders, b, order
-    cdef double total[MAX_PEAKS]
     cdef double others[MAX_PEAKS]
     cdef double weights[MAX_PEAKS]
-    filter_all(sorter, sorter.background, total)
-    for order in range(orders):
-        total[order] = -total[order]
-    for b in range(sorter.low, sorter.high):
+    if not prepare(sorter, assumed):
+        return False
+    for b in range(low, high):
         if counts[b] > 0:
             photon_weights(sorter, b, sorter.weights + b * orders)
-    for b in range(sorter.low, sorter.high):
+    for b in range(low, high):
         if counts[b] > 0:
             for order in range(orders):
-                others[order] = amplitude[order] - sorter.weights[b * orders + order]
+                others[order] = fitted[order] - sorter.weights[b * orders + order]
             if not prepare(sorter, others):
                 return False
             photon_weights(sorter, b, weights)
             for order in range(orders):
-                total[order] += counts[b] * weights[order]
-    for order in range(orders):
-        amplitude[order] = total[order]
+                amplitude[order] += counts[b] * (weights[order] - sorter.weights[b * orders + order])
     return True
 
 

@@ -114,9 +114,11 @@ def boundaries(shape: np.ndarray, energy: np.ndarray) -> np.ndarray:
 
 def classes(shape: np.ndarray, energy: np.ndarray, window: np.ndarray, bins: int) -> np.ndarray:
     """Return the index of the order whose boundaries hold each bin, or -1 outside the window."""
-    result = np.zeros((len(shape), bins), dtype=np.int8)
-    for boundary in boundaries(shape, energy).T:
-        result += np.arange(bins) + 0.5 > boundary[:, np.newaxis]
+    # The first bin whose middle is past each boundary starts a step up.
+    steps = np.floor(np.nan_to_num(boundaries(shape, energy), nan=bins) + 0.5).clip(0, bins)
+    rises = np.zeros((len(shape), bins + 1), np.int8)
+    np.add.at(rises, (np.arange(len(shape))[:, np.newaxis], steps.astype(np.intp)), np.int8(1))
+    result = np.cumsum(rises[:, :-1], axis=1, dtype=np.int8)
     result[~inside(window, bins)] = -1
     return result
 

@@ -177,7 +177,7 @@ class SpreadFunction:
     def parts(self) -> list[tuple[int, slice]]:
         """Part the fibers into runs of pixels small enough to work on at once."""
         fibers, pixels, _ = self.shape.shape
-        run = int(np.clip(2**19 // (self.grid.bins * self.energy.shape[1]), 1, 256))
+        run = int(np.clip(2**19 // (self.grid.bins * self.energy.shape[1]), 16, 256))
         return [
             (fiber, slice(first, first + run))
             for fiber in range(fibers)

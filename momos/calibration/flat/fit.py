@@ -26,6 +26,8 @@ _MOST_ROUNDS = 10
 _SAMPLE = 400
 #: lmfit takes a tenth of a second a pixel, so only this many get it as a second try.
 _MOST_SECOND_TRIES = 40
+#: Past this misfit of the simple shape, a better one will be learnt and every pixel tried again.
+_FIRST_FIT_ONLY = 5e-4
 #: A tabulated line is fitted this many σ above the top peak, so that its high side is learnt too.
 TABULATED_REACH = 8
 _WORTH_RETRYING = Quality.BAD_FIT | Quality.ORDER_AMBIGUOUS
@@ -152,9 +154,14 @@ def _retry(
     def from_clusters(rows: np.ndarray) -> PixelFits:
         return paper_route.fit_pixels(fitter, fits.pixels[rows], shares[rows], loose)
 
+    def is_last_fit() -> bool:
+        is_learnt = isinstance(fitter.peaks, TabulatedPeaks)
+        return is_learnt or bool(np.median(fitter.goodness(fits).misfit) < _FIRST_FIT_ONLY)
+
     for attempt, most in ((from_neighbors, None), (from_clusters, _MOST_SECOND_TRIES)):
         rows = np.flatnonzero(quality & _WORTH_RETRYING)[:most]
-        if len(rows):
+        # Loading the libraries that cluster takes longer than fitting the array.
+        if len(rows) and (attempt is from_neighbors or is_last_fit()):
             fitter.window[fits.pixels[rows], 1] = fitter.bins
             retried = attempt(rows)
             _set_windows(fitter, retried)
