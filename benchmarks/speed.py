@@ -1,8 +1,8 @@
 """Time whole momos commands beside two bare NumPy baselines, and each kernel beside its limit.
 
 Run ``python benchmarks/speed.py`` on a quiet machine. It needs a POSIX system, and about 2.5 GB of
-disk for each 100 million photons. It gives the main table; ``--only`` chooses other sections, and
-``--only all`` runs every one.
+disk for each 100 million photons, or ten times that for the night and the scaling. It gives the main
+table; ``--only`` chooses other sections, and ``--only all`` runs every one.
 """
 
 import argparse
@@ -34,25 +34,35 @@ PIXELS, FIRST_RESID, PHASE_BINS, READ_ROWS = 2048, 10_000, 256, 1 << 20
 FLAT_RATE = 1.236e6
 #: Tables in other layouts are made in memory, so they are kept to this many rows.
 LAYOUT_ROWS = 25e6
-#: A photon list is held in memory, so it is timed on no more rows than this.
-LIST_ROWS = 1e7
+#: A photon list takes just under this many.
+LIST_ROWS = 9.9e7
 SECTIONS = (
     "commands",
     "products",
     "shapes",
     "convert",
     "night",
+    "follow",
     "layouts",
     "scaling",
     "kernels",
     "peer",
 )
+FIVE_FIBERS = "--set=spectrograph.fibers=5"
 #: Lines with tails and floors, and pulses that ride on those before them.
 REAL_LINES = (
     "faults.tail_fraction=0.2",
     "faults.floor_fraction=0.03",
     "faults.pulse_decay_time=30 us",
     "faults.riding_share=0.5",
+)
+#: Ten times the default's orders, on a detector that tells them apart as well.
+MANY_ORDERS = (
+    "grating.groove_spacing=64818 nm",
+    "spectrograph.orders=[45, 94]",
+    "spectrograph.focal_length=3500 mm",
+    "spectrograph.resolving_power=35000",
+    "detector.resolving_power=150",
 )
 
 # A process inherits the peak memory of its parent, so a small one starts each command.
@@ -165,16 +175,16 @@ class Bench:
         return self.run("-m", "momos", *arguments, "-o", output, makes=output)
 
     def reduce(
-        self, photons: float, fibers: int = 1, faults: Sequence[str] = ()
+        self, photons: float, fibers: int = 1, changes: Sequence[str] = (), atlas: str = "hgar"
     ) -> dict[str, Cost]:
         """Simulate a flat of about so many photons, calibrate with it, and extract it."""
-        setting = [f"--set={each}" for each in (f"spectrograph.fibers={fibers}", *faults)]
-        exptime = f"{photons / fibers / FLAT_RATE:.3f}"
-        self.prepare("lamp.h5", "simulate", "lamp", *setting)
+        setting = [f"--set={each}" for each in (f"spectrograph.fibers={fibers}", *changes)]
+        exptime, lamp = f"{photons / fibers / FLAT_RATE:.3f}", ["--atlas", atlas]
+        self.prepare("lamp.h5", "simulate", "lamp", *lamp, *setting)
         return {
             "simulate": self.momos("flat.h5", "simulate", "flat", "--exptime", exptime, *setting),
             "calibrate": self.momos(
-                "cal.fits", "calibrate", "--flat", "flat.h5", "--lamp", "lamp.h5"
+                "cal.fits", "calibrate", "--flat", "flat.h5", "--lamp", "lamp.h5", *lamp
             ),
             "extract": self.momos("out.fits", "extract", "flat.h5", "--calibration", "cal.fits"),
         }
@@ -224,31 +234,28 @@ def commands(bench: Bench, photons: float) -> None:
 def products(bench: Bench, photons: float) -> None:
     """Time ``extract`` with a spectrum alone, and with more products."""
     bench.prepare("lamp.h5", "simulate", "lamp")
-    bench.flat(photons)
+    rows = bench.flat(min(photons, LIST_ROWS))
     bench.prepare("cal.fits", "calibrate", "--flat", "flat.h5", "--lamp", "lamp.h5")
-    bench.flat(min(photons, LIST_ROWS), "short.h5")
     timed = ["--series", "series.fits", "--light-curve", "curve.fits", "--time-bin", "1"]
     records = []
-    for table, name, options in [
-        ("flat.h5", "spectrum", []),
-        ("flat.h5", "with series and light curve", timed),
-        ("short.h5", "spectrum", []),
-        ("short.h5", "all four", [*timed, "--photon-list", "list.fits"]),
+    for name, options in [
+        ("spectrum", []),
+        ("with series and light curve", timed),
+        ("with a photon list too", [*timed, "--photon-list", "list.fits"]),
     ]:
         cost = bench.momos(
-            "out.fits", "extract", table, "--calibration", "cal.fits", "--overwrite", *options
+            "out.fits", "extract", "flat.h5", "--calibration", "cal.fits", "--overwrite", *options
         )
-        records.append(
-            {"products": name, "million photons": bench.rows(table) / 1e6, **cost._asdict()}
-        )
-    bench.show("Products of extract", records)
+        records.append({"products": name, **cost._asdict()})
+    bench.remove("list.fits")
+    bench.show(f"Products of extract, from {rows:,} photons", records)
 
 
 def shapes(bench: Bench, photons: float) -> None:
     """Time a detector whose line shapes and riding must be learnt, beside a Gaussian one."""
     import momos
 
-    plain, real = bench.reduce(photons), bench.reduce(photons, faults=REAL_LINES)
+    plain, real = bench.reduce(photons), bench.reduce(photons, changes=REAL_LINES)
     riding = momos.Calibration.read(bench.folder / "cal.fits").rate_effects.riding
     records = [
         {"command": name, **real[name]._asdict(), "Gaussian s": plain[name].seconds}
@@ -278,24 +285,58 @@ def convert(bench: Bench, photons: float) -> None:
 
 
 def night(bench: Bench, photons: float) -> None:
-    """Time ``reduce`` on five fibers: a flat, a lamp, and four targets as bright as the flat."""
-    seconds = round(photons / 5 / FLAT_RATE, 3)
-    exposures = [("flat", "flat"), ("lamp", "lamp"), *[("target", "flat")] * 4]
-    lines = ["file,kind,object"]
+    """Time ``reduce`` on five fibers: a flat, a lamp, and four or forty targets."""
+    seconds, records = round(photons / 5 / FLAT_RATE, 3), []
+    exposures = [("flat", "flat"), ("lamp", "lamp"), *[("target", "flat")] * 40]
+    lines = ["file,kind,object,fiber,sky"]
     for number, (kind, source) in enumerate(exposures):
-        options = ["--exptime", seconds, "--seed", number, "--start", f"2025-09-02T0{number}:00:00"]
-        bench.prepare(
-            f"night{number}.h5", "simulate", source, "--set=spectrograph.fibers=5", *options
-        )
-        lines.append(f"night{number}.h5,{kind},{'star' * (kind == 'target')}")
-    (bench.folder / "night.csv").write_text("\n".join(lines) + "\n")
-    cost, observed = bench.momos("night", "reduce", "night.csv"), seconds * len(exposures)
-    tables = [f"night{number}.h5" for number in range(len(exposures))]
-    record = {"observed s": observed, "million photons": sum(map(bench.rows, tables)) / 1e6}
-    record |= {**cost._asdict(), "times faster": observed / cost.seconds, "target": 5}
-    for name in tables:
-        bench.remove(name)
-    bench.show("A night of five fibers", [record])
+        start = f"2025-09-02T00:{number:02}:00"
+        options = ["--exptime", seconds, "--seed", number, "--start", start]
+        bench.prepare(f"night{number}.h5", "simulate", source, FIVE_FIBERS, *options)
+        # Every fiber is as bright as the flat, and holds an object to reduce.
+        objects = [f"star {fiber},{fiber},none" for fiber in range(5)] if kind == "target" else []
+        lines += [f"night{number}.h5,{kind},{each}" for each in objects or [",,"]]
+        if number + 1 in (6, len(exposures)):
+            (bench.folder / "night.csv").write_text("\n".join(lines) + "\n")
+            cost, observed = bench.momos("night", "reduce", "night.csv"), seconds * (number + 1)
+            rows = sum(bench.rows(f"night{each}.h5") for each in range(number + 1))
+            record = {"targets": number - 1, "observed s": observed, "million photons": rows / 1e6}
+            records.append(record | {**cost._asdict(), "times faster": observed / cost.seconds})
+    for number in range(len(exposures)):
+        bench.remove(f"night{number}.h5")
+    bench.show("A night of five fibers (target: 5 times faster)", records)
+
+
+def follow(bench: Bench, photons: float) -> None:
+    """Time how far ``extract --follow`` lags, as five fibers give a table each second."""
+    from astropy.io import fits
+
+    folder, count = bench.folder / "incoming", max(round(photons / 5e6), 4)
+    bench.reduce(photons, 5)
+    bench.remove("incoming")
+    folder.mkdir()
+    options = ["--exptime", 1, "--exposures", count, "--peak-rate", 1650, FIVE_FIBERS]
+    bench.prepare("second.h5", "simulate", "flat", *options)
+    tables = sorted(bench.folder.glob("second_*.h5"), key=lambda path: int(path.stem[7:]))
+    rate, live = bench.rows(tables[0].name), bench.folder / "live.fits"
+    command = [sys.executable, "-m", "momos", "extract", "incoming", "--follow", "-q", "-o", live]
+    command += ["--calibration", "cal.fits", "--plot", "live.png", "--until-idle", "4"]
+    arrived, lags = [], []
+    with subprocess.Popen(command, cwd=bench.folder) as process:
+        start = time.perf_counter() + 2
+        while len(lags) < count and process.poll() is None:
+            if tables and time.perf_counter() > start + len(arrived):
+                table = tables.pop(0)
+                table.rename(folder / table.name)
+                arrived.append(time.perf_counter())
+            shown = round(fits.getval(live, "EXPTIME")) if live.exists() else 0
+            lags += [time.perf_counter() - each for each in arrived[len(lags) : shown]]
+            time.sleep(0.05)
+    bench.remove("incoming")
+    live.unlink()
+    record = {"million/s": rate / 1e6, "first s": lags[0], "median s": float(np.median(lags))}
+    record |= {"worst after five s": max(lags[5:] or lags), "target s": 2}
+    bench.show("From a table's arrival to the spectrum that holds it", [record])
 
 
 def peer(bench: Bench, photons: float, python: str) -> None:
@@ -346,13 +387,19 @@ def layouts(bench: Bench, photons: float) -> None:
 
 
 def scaling(bench: Bench, photons: float, largest: float) -> None:
-    """Time the commands on fewer and more photons, and on five fibers."""
+    """Time the commands on fewer and more photons, and on ten times the fibers and the orders."""
     records = []
-    for size, fibers in [(photons / 4, 1), (photons, 1), (largest, 1), (photons * 5 / 4, 5)]:
-        costs = bench.reduce(size, fibers)
-        record = {"million photons": bench.rows("flat.h5") / 1e6, "fibers": fibers}
-        for name, cost in costs.items():
-            record |= {f"{name} s": cost.seconds, f"{name} MB": cost.megabytes}
+    for name, arguments in [
+        ("fewer photons", (photons / 4,)),
+        ("the usual", (photons,)),
+        ("more photons", (largest,)),
+        ("10 fibers", (photons, 10)),
+        ("50 orders", (photons, 1, MANY_ORDERS, "thar")),
+    ]:
+        costs = bench.reduce(*arguments)
+        record = {"case": name, "million photons": bench.rows("flat.h5") / 1e6}
+        for command, cost in costs.items():
+            record |= {f"{command} s": cost.seconds, f"{command} MB": cost.megabytes}
         records.append(record)
     bench.show("Scaling", records)
 
@@ -363,7 +410,7 @@ def kernels(bench: Bench, photons: float) -> None:
     import blosc
 
     import momos
-    from momos._ext import histogram, mixture, unmix
+    from momos._ext import heights, histogram, mixture, unmix
     from momos.simulation import drawing, optics
 
     flat, lamp = bench.folder / "flat.h5", bench.folder / "lamp.h5"
@@ -374,18 +421,20 @@ def kernels(bench: Bench, photons: float) -> None:
         rows = momos.simulate("flat", flat, exptime=exptime, overwrite=True, threads=1).photons
     with _timed([(mixture, "fit")]) as fitting:
         calibration = momos.calibrate(flat, lamp, threads=1)
-    with _timed([(histogram, "add_heights"), (unmix, "amplitudes"), (unmix, "errors")]) as sorting:
+    counting = [(histogram, name) for name in ("add_heights", "add_hits", "add_activity")]
+    counting += [(heights, "height_bins"), (blosc, "decompress_ptr")]
+    with _timed([*counting, (unmix, "amplitudes"), (unmix, "errors")]) as sorting:
         momos.extract(flat, calibration, threads=1)
     seconds |= fitting | sorting
     seconds["amplitudes, errors"] = seconds["amplitudes"] + seconds["errors"]
 
     limits = _limits()
-    # Each peak's shape takes one erfc for each bin edge within six sigma of its centre.
+    # Each peak's shape takes the like of an erfc for each bin edge within six sigma of its centre.
     peak_edges = 5 * 12 * calibration.sigma.mean() / calibration.msf.grid.step
     work = [
         ("draw_triggers", rows, "photon", "NumPy's three deviates", limits["deviates"]),
         ("compress", rows, "photon", "copying its row", limits["copy"]),
-        ("add_heights", rows, "photon", "copying its row", limits["copy"]),
+        *((name, rows, "photon", "copying its row", limits["copy"]) for _, name in counting),
         ("blur_into_pixels", PIXELS, "pixel", "16 cells x 18 erfc", 288 * limits["erfc"]),
         ("fit", PIXELS, "pixel", "its peaks' erfc, once", peak_edges * limits["erfc"]),
         ("amplitudes, errors", PIXELS, "pixel", "the same", peak_edges * limits["erfc"]),
@@ -444,7 +493,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=[*SECTIONS, "all"], default=["commands"])
     parser.add_argument("--pyechelle", default=sys.executable, help="a Python that has PyEchelle")
     parser.add_argument("--photons", type=float, default=1e8, help="in the flat (default: 1e8)")
-    parser.add_argument("--largest", type=float, help="for scaling (default: 4 x photons)")
+    parser.add_argument("--largest", type=float, help="for scaling (default: 10 x photons)")
     parser.add_argument("--repeats", type=int, default=3, help="the best is kept (default: 3)")
     parser.add_argument("--folder", help="where the scratch files go")
     parser.add_argument("--json", type=Path, help="also save the results here")
@@ -461,9 +510,10 @@ def main() -> None:
         "shapes": shapes,
         "convert": convert,
         "night": night,
+        "follow": follow,
         "peer": partial(peer, python=options.pyechelle),
         "layouts": layouts,
-        "scaling": partial(scaling, largest=options.largest or 4 * options.photons),
+        "scaling": partial(scaling, largest=options.largest or 10 * options.photons),
         "kernels": kernels,
     }
     with tempfile.TemporaryDirectory(dir=options.folder) as folder:

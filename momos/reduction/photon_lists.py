@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import astropy.units as u
@@ -11,6 +13,7 @@ import numpy as np
 from momos.calibration.calibration import Calibration, CalibrationLike
 from momos.errors import MomosError
 from momos.events.streaming import Photons
+from momos.events.time_order import Batch, TimeOrder
 from momos.parallel.workers import Progress, Workers
 from momos.quality import Quality
 from momos.reduction import tables
@@ -94,12 +97,11 @@ def photon_list(
     tables.check_table(request, output, overwrite=overwrite)
     check_size(request)
     counted = request.sort(request.fold)
-    maker = ListMaker(request, counted)
-    gather(request, counted, [maker])
-    photons = maker.result()
-    if output is not None:
-        tables.write_timed(photons, output, request, {}, overwrite=overwrite)
-    return photons.table
+    with ListMaker(request, counted, output) as maker:
+        gather(request, counted, [maker])
+        if output is not None:
+            maker.write(output, overwrite=overwrite)
+        return maker.table()
 
 
 def check_size(request: Request, counted: SortedExposure | None = None) -> None:
@@ -114,40 +116,78 @@ def check_size(request: Request, counted: SortedExposure | None = None) -> None:
 
 
 class ListMaker:
-    """The `Gatherer` of a photon list."""
+    """The `Gatherer` of a photon list, for use in a ``with``. Many photons wait beside `output`."""
 
-    def __init__(self, request: Request, counted: SortedExposure) -> None:
+    def __init__(self, request: Request, counted: SortedExposure, output: PathLike | None) -> None:
         check_size(request, counted)
         self._request, self._counted = request, counted
-        self._blocks = [Photons(np.empty(0), np.empty(0, np.int32), np.empty(0, np.int32))]
+        found, folder = counted.found, None if output is None else Path(output).expanduser().parent
+        assert found.sample is not None
+        self._photons = TimeOrder(found.sample.time, int(found.total.sum()), folder)
 
-    def summariser(self) -> Callable[[Photons], Photons]:
-        """Return what passes the photons on as they are."""
-        return Photons._make
+    def __enter__(self) -> ListMaker:
+        return self
 
-    def add(self, part: Photons) -> None:
+    def __exit__(self, *error: object) -> None:
+        self._photons.close()
+
+    @property
+    def count(self) -> int:
+        """The photons so far."""
+        return self._photons.count
+
+    def summariser(self) -> Callable[[Photons], Batch]:
+        """Return what groups a block of photons by time."""
+        return self._photons.prepare
+
+    def add(self, part: Batch) -> None:
         """Keep a block of photons."""
-        self._blocks.append(part)
+        self._photons.add(part)
 
-    def result(self) -> Timed:
-        """Return the list, with the array's good times."""
+    def table(self) -> QTable:
+        """Return the whole list."""
         from astropy.table import QTable
 
+        columns, filled = {}, 0
+        for piece in self._pieces():
+            for name, values in piece.items():
+                if name not in columns:
+                    columns[name] = np.empty_like(values, shape=self.count)
+                columns[name][filled : filled + len(values)] = values
+            filled += len(piece["time"])
+        return QTable(columns, meta=self._keywords(), copy=False)
+
+    def write(self, path: PathLike, *, overwrite: bool) -> None:
+        """Write the list with the array's good times. For FITS it is never all in memory."""
+        from astropy.table import QTable
+
+        request = self._request
+        good = request.frame.from_telescope(self._counted.good_times.intervals)
+        if tables.table_format(Path(path)) == "fits":
+            heading = {name: values[:0] for name, values in next(self._pieces()).items()}
+            listed = Timed(QTable(heading, meta=self._keywords()), good, self._pieces())
+        else:
+            listed = Timed(self.table(), good)
+        tables.write_timed(listed, path, request, {}, overwrite=overwrite)
+
+    def _pieces(self) -> Iterator[dict[str, np.ndarray]]:
+        request = self._request
+        for time, pixel, height_bin in self._photons:
+            columns = self._labels.of(pixel, height_bin)
+            if request.fold:
+                columns["phase"] = request.fold.cycles_at(time) % 1
+            yield {"time": request.frame.from_telescope(time) << u.s, **columns}
+
+    @cached_property
+    def _labels(self) -> _Labels:
+        return _Labels(self._request.calibration, self._counted)
+
+    def _keywords(self) -> dict[str, object]:
         request, frame = self._request, self._request.frame
-        time, pixel, height_bin = (np.concatenate(each) for each in zip(*self._blocks, strict=True))
-        self._blocks.clear()
-        by_time = np.argsort(time, kind="stable")
-        time, pixel, height_bin = time[by_time], pixel[by_time], height_bin[by_time]
-        columns = _labels(request.calibration, self._counted, pixel, height_bin)
-        if request.fold:
-            columns["phase"] = request.fold.cycles_at(time) % 1
         span = np.clip(request.time_range or (0, np.inf), 0, request.exposure.span)
-        meta = frame.keywords() | fold_keywords(request.provenance.options)
-        meta["TSTART"], meta["TSTOP"] = frame.from_telescope(span).tolist()
-        table = QTable(
-            {"time": frame.from_telescope(time) << u.s, **columns}, meta=meta, copy=False
-        )
-        return Timed(table, frame.from_telescope(self._counted.good_times.intervals))
+        start, stop = frame.from_telescope(span).tolist()
+        folding = fold_keywords(request.provenance.options)
+        return {**frame.keywords(), **folding, "TSTART": start, "TSTOP": stop}
 
 
 def order_probabilities(counted: SortedExposure, calibration: Calibration) -> np.ndarray:
@@ -195,21 +235,30 @@ def _false_counts(counted: SortedExposure) -> np.ndarray:
     return np.take_along_axis(counts, place, axis=-1) * gain
 
 
-def _labels(
-    calibration: Calibration, counted: SortedExposure, pixel: np.ndarray, height_bin: np.ndarray
-) -> dict[str, np.ndarray]:
-    chances = np.nan_to_num(order_probabilities(counted, calibration))
-    off_grid = [(0, 0), (0, 0), (0, 1)]
-    fiber, pixel = np.divmod(pixel, chances.shape[1])
-    index = np.pad(chances.argmax(axis=-1).astype(np.int8), off_grid)[fiber, pixel, height_bin]
-    chance = np.pad(chances.max(axis=-1).astype(np.float32), off_grid)[fiber, pixel, height_bin]
-    sample, placed = (fiber, index, pixel), chance > 0
-    wavelength = calibration.wavelength.to_value("nm")[sample]
-    return {
-        "fiber": fiber.astype(np.int16),
-        "pixel": pixel,
-        "order": calibration.instrument.orders.astype(np.int16)[index] * placed,
-        "probability": chance,
-        "wavelength": np.where(placed, wavelength, np.nan) << u.nm,
-        "quality": counted.quality.astype(np.int32)[sample] | ~placed * np.int32(Quality.MISFIT),
-    }
+class _Labels:
+    """What the list says of a photon in each pixel and bin of height."""
+
+    def __init__(self, calibration: Calibration, counted: SortedExposure) -> None:
+        chances = np.nan_to_num(order_probabilities(counted, calibration), copy=False)
+        off_grid = [(0, 0), (0, 0), (0, 1)]
+        self._index = np.pad(chances.argmax(axis=-1).astype(np.int8), off_grid)
+        self._chance = np.pad(chances.max(axis=-1), off_grid)
+        self._orders = calibration.instrument.orders.astype(np.int16)
+        # Both by (fiber, pixel, order).
+        self._wavelength = calibration.wavelength.to_value("nm").transpose(0, 2, 1).ravel()
+        self._quality = counted.quality.astype(np.int32).transpose(0, 2, 1).ravel()
+
+    def of(self, pixel: np.ndarray, height_bin: np.ndarray) -> dict[str, np.ndarray]:
+        """Return the columns for some photons, whose pixels are counted through all fibers."""
+        _, pixels, bins = self._index.shape
+        cell = pixel * np.intp(bins) + height_bin
+        index, chance = self._index.take(cell), self._chance.take(cell)
+        sample, placed = pixel * np.intp(len(self._orders)) + index, chance > 0
+        return {
+            "fiber": (pixel // pixels).astype(np.int16),
+            "pixel": pixel % pixels,
+            "order": self._orders[index] * placed,
+            "probability": chance,
+            "wavelength": np.where(placed, self._wavelength[sample], np.nan) << u.nm,
+            "quality": self._quality[sample] | ~placed * np.int32(Quality.MISFIT),
+        }

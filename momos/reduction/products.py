@@ -1,6 +1,7 @@
 """The files that may be made from one exposure, all checked before any is written."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,8 +54,12 @@ class Products:
         band = (
             CurveMaker(request, counted, curve_axis, self.band, self.fiber) if curve_axis else None
         )
-        listing = ListMaker(request, counted) if photons else None
-        gather(request, counted, [cube, band, listing])
+        listed = []
+        with ListMaker(request, counted, photons) if photons else nullcontext() as listing:
+            gather(request, counted, [cube, band, listing])
+            if photons and listing:
+                listing.write(photons, overwrite=self.overwrite)
+                listed.append(f"Wrote {photons}: {listing.count:,} photons.")
 
         written, light = [], band.result() if band else None
         if cube:
@@ -68,10 +73,7 @@ class Products:
             options = curve_options(self.time_bin, self.band, self.fiber)
             tables.write_timed(light, curve, request, options, overwrite=self.overwrite)
             written.append(f"Wrote {curve}: a light curve of {self._bins(len(light.table))}.")
-        if photons and listing:
-            listed = listing.result()
-            tables.write_timed(listed, photons, request, {}, overwrite=self.overwrite)
-            written.append(f"Wrote {photons}: {len(listed.table):,} photons.")
+        written += listed
         written += [self._frame()] if fold or curve or photons else []
         if not (spectrum or merged):
             return written, None

@@ -1,6 +1,7 @@
 """The plain tables that momos writes: light curves, photon lists, forecasts."""
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,7 +13,7 @@ from momos.reduction.request import Request
 from momos.storage.atomic import PathLike, atomic_output
 from momos.storage.fits import header_text, write_fits, write_fits_table
 from momos.storage.formats import Provenance
-from momos.timing.tables import Timed, ogip_hdus
+from momos.timing.tables import Timed, ogip_hdus, with_energy
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -37,10 +38,11 @@ def write_table(
     *,
     overwrite: bool,
     good: np.ndarray | None = None,
+    pieces: Iterable[dict[str, np.ndarray]] | None = None,
 ) -> None:
     """Write a table atomically, with its origin among its metadata. CSV holds the numbers only.
 
-    With `good` times, FITS follows the OGIP conventions.
+    With `good` times, FITS follows the OGIP conventions, and may take `pieces` as in `Timed`.
     """
     from astropy.table import Table
 
@@ -57,7 +59,8 @@ def write_table(
     elif good is None:
         write_fits_table(path, plain, overwrite=overwrite)
     else:
-        write_fits(path, ogip_hdus(plain, good), overwrite=overwrite)
+        rows = None if pieces is None else map(with_energy, pieces)
+        write_fits(path, ogip_hdus(plain, good), overwrite=overwrite, rows=rows)
 
 
 def check_table(request: Request, path: PathLike | None, *, overwrite: bool) -> None:
@@ -73,6 +76,7 @@ def write_timed(
     """Write a light curve or a photon list, recording these options beside the request's."""
     asked, instrument = request.provenance, request.calibration.instrument
     provenance = Provenance(asked.inputs, {**asked.options, **options})
+    table, good, pieces = timed
     write_table(
-        timed.table, Path(path), instrument, provenance, overwrite=overwrite, good=timed.good
+        table, Path(path), instrument, provenance, overwrite=overwrite, good=good, pieces=pieces
     )

@@ -5,7 +5,7 @@ import io
 import json
 import warnings
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -24,6 +24,7 @@ from momos.storage.formats import (
     check_format_version,
     file_type,
 )
+from momos.storage.long_tables import fill_table
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -119,11 +120,12 @@ def write_fits(
     *,
     overwrite: bool,
     main_table: str | None = None,
+    rows: Iterable[Mapping[str, np.ndarray]] | None = None,
 ) -> None:
     """Write a file atomically, with checksums, and compressed if its name ends in ``.gz``.
 
     Other programs read a file's first table, so `main_table` changes places with that one.
-    Extensions that are newer than the first release go last.
+    Extensions that are newer than the first release go last. `rows` are pieces for `fill_table`.
     """
     primary, *extensions = hdus
     first = FIRST_EXTENSIONS.get(primary.header.get("MOMOSFMT"), "").split()
@@ -140,6 +142,8 @@ def write_fits(
         with temporary.open("wb") as stream:
             hdu_list.writeto(stream)
         _seal(temporary)
+        if rows is not None:
+            fill_table(temporary, rows)
         if Path(path).suffix == ".gz":
             temporary.write_bytes(gzip.compress(temporary.read_bytes(), mtime=0))
 

@@ -6,6 +6,7 @@ The layout is that of OGIP/93-003 (rates) and OGIP/94-003 (events).
 from __future__ import annotations
 
 import io
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
 import astropy.units as u
@@ -36,10 +37,14 @@ _SHARED = (
 
 
 class Timed(NamedTuple):
-    """A light curve or photon list, and its (n, 2) good-time intervals unless it is folded."""
+    """A light curve or photon list, and its (n, 2) good-time intervals unless it is folded.
+
+    A list that is to go into FITS has an empty `table`, and its rows come in `pieces`, by column.
+    """
 
     table: QTable
     good: np.ndarray | None = None
+    pieces: Iterable[dict[str, np.ndarray]] | None = None
 
 
 def band_samples(
@@ -91,8 +96,7 @@ def ogip_hdus(table: Table, good: np.ndarray) -> list[fits.PrimaryHDU | fits.Bin
             table[name] = table[same]
         table["flux"], table["flux_err"] = table["rate"], table["rate_error"]
     else:
-        energy = table["wavelength"].quantity.to(u.eV, u.spectral())
-        table["energy"] = energy.astype(np.float32)
+        table["energy"] = with_energy({"wavelength": table["wavelength"].quantity})["energy"]
     buffer = io.BytesIO()
     table.write(buffer, format="fits")
     buffer.seek(0)
@@ -103,6 +107,11 @@ def ogip_hdus(table: Table, good: np.ndarray) -> list[fits.PrimaryHDU | fits.Bin
     for hdu in (primary, intervals):
         hdu.header.extend(main.header.cards[key] for key in _SHARED.split() if key in main.header)
     return [primary, main, intervals]
+
+
+def with_energy(photons: dict[str, u.Quantity]) -> dict[str, u.Quantity]:
+    """Return a photon list's columns, and the one that FITS adds to them."""
+    return photons | {"energy": photons["wavelength"].to(u.eV, u.spectral()).astype(np.float32)}
 
 
 def _main_cards(header: fits.Header, good: np.ndarray, is_curve: bool) -> Cards:

@@ -104,6 +104,26 @@ def test_likelihood_matches_its_numpy_twin_and_the_maximum(counts):
     assert np.all(np.abs(found[0] - best) < 0.05 * np.sqrt(best) + 0.5)
 
 
+def test_many_orders_taken_a_stretch_at_a_time_match_the_whole():
+    energy, window = np.linspace(-0.3, 0.3, 40)[np.newaxis], np.array([[0, 600]], np.intc)
+    shape = np.array([[np.log(400), 0, 0, 0, np.log(0.006), 0, 0, np.log(2)]])
+    shares, random = mixture.profiles(shape, energy, 600)[0], np.random.default_rng(0)
+    counts = random.poisson(random.exponential(3, 40) @ shares) * 1.0
+
+    def weights(amplitudes):
+        weighted = shares / ((amplitudes.clip(0) + 0.5) @ shares + 1e-6)
+        return np.linalg.solve(weighted @ shares.T, weighted)
+
+    best = np.zeros(40)
+    for _ in range(4):
+        best = (first := weights(best)) @ counts
+    lit = np.flatnonzero(counts)
+    each_left_out = sum(counts[b] * weights(best - first[:, b])[:, b] for b in lit)
+    found, _ = unmix.amplitudes(counts[np.newaxis], shape, energy, window, np.zeros((1, 600)), None)
+    assert np.abs(each_left_out - best).max() > 0.1
+    np.testing.assert_allclose(found[0], each_left_out, atol=1e-3)
+
+
 def test_slopes_predict_the_effect_of_a_wrong_shape():
     exact = (100 * AMPLITUDES @ twin_profiles(SHAPE[0]))[np.newaxis]
     rest = ENERGY, WINDOW, NO_BACKGROUND, None
