@@ -26,7 +26,7 @@ from momos.parallel.workers import Workers
 from momos.readers.beam_maps import read_beam_map
 from momos.reduction.products import Products
 from momos.reduction.recipe import Recipe
-from momos.reduction.request import Request
+from momos.reduction.request import RelativeFlat, Request
 from momos.reduction.running_sum import RunningSum
 from momos.response.sorting import check_method
 from momos.spectra import files
@@ -273,6 +273,8 @@ class Follower:
             return None, 0
         if self._opened is None:
             products = self._products(exposure)
+            flat = RelativeFlat(products.request.calibration).at()
+            products = replace(products, request=replace(products.request, flat=flat))
             self._opened = products, products.recipe.prepare(products.request)
         request = self._opened[0].request
         with self._forbearing(failure):

@@ -8,8 +8,8 @@ marks each order's own bins. With likelihood, Q is P over the expected histogram
 
 import numpy as np
 
-from libc.math cimport NAN
-from libc.string cimport memcpy
+from libc.math cimport NAN, fabs
+from libc.string cimport memcpy, memset
 
 from momos._ext.peaks cimport (
     MAX_PEAKS, SHAPE_SIZE, Peaks, add_peaks, allocate_peaks, check_windows,
@@ -21,6 +21,8 @@ from momos._ext.vectors cimport at_least, dot, multiply, wide
 cdef double PSEUDOCOUNT = 0.5
 cdef int ITERATIONS = 4
 cdef int ORDERS_AT_ONCE = 4
+# An order of so many photons is bright, and a photon with less weight than this does not sway one.
+cdef double BRIGHT = 20, NO_WEIGHT = 1e-5
 # With more photons than this under wings that span the histogram, no one of them sways the weights.
 cdef double MANY_PHOTONS = 2000
 
@@ -30,7 +32,7 @@ cdef struct Sorter:
     int high
     const signed char* classes  # each bin's order by boundaries; NULL for likelihood
     const double* background
-    double* by_bin              # room for two histograms
+    double* by_bin              # room for three histograms
     double* filters             # Q, (order, bin); each row is zero outside its bins [first, last)
     int first[MAX_PEAKS]
     int last[MAX_PEAKS]
@@ -61,10 +63,10 @@ cdef class _Workspace:
         check_windows(self.window, bins)
         allocate_peaks(&self.sorter.peaks, orders, bins)
         load_wings(&self.sorter.peaks, wings, pixels)
-        self.scratch = np.zeros((2 + 2 * orders) * bins + orders * orders)
-        self.sorter.by_bin, self.sorter.filters = &self.scratch[0], &self.scratch[2 * bins]
-        self.sorter.weights = &self.scratch[(2 + orders) * bins]
-        self.sorter.factors = &self.scratch[(2 + 2 * orders) * bins]
+        self.scratch = np.zeros((3 + 2 * orders) * bins + orders * orders)
+        self.sorter.by_bin, self.sorter.filters = &self.scratch[0], &self.scratch[3 * bins]
+        self.sorter.weights = &self.scratch[(3 + orders) * bins]
+        self.sorter.factors = &self.scratch[(3 + 2 * orders) * bins]
 
     def __dealloc__(self):
         free_peaks(&self.sorter.peaks)
@@ -210,24 +212,58 @@ cdef bint reweigh(
     Sorter* sorter, const double* counts, int low, int high, const double* assumed,
     const double* fitted, double* amplitude,
 ) noexcept nogil:
-    """Add what leaving each one out changes in the weights of the photons in these bins."""
-    cdef int orders = sorter.peaks.orders, b, order
+    """Add what leaving each one out changes in the weights of the photons in these bins.
+
+    In bright orders that is linear in what a photon adds to each, so one refit an order serves.
+    """
+    cdef int orders = sorter.peaks.orders, b, order, other
     cdef double others[MAX_PEAKS]
     cdef double weights[MAX_PEAKS]
+    cdef double* together = sorter.by_bin + sorter.peaks.bins
+    cdef double* taken = together + sorter.peaks.bins
+    cdef const double* own
+    cdef bint alone, any_together = False
     if not prepare(sorter, assumed):
         return False
     for b in range(low, high):
         if counts[b] > 0:
             photon_weights(sorter, b, sorter.weights + b * orders)
     for b in range(low, high):
-        if counts[b] > 0:
-            for order in range(orders):
-                others[order] = fitted[order] - sorter.weights[b * orders + order]
-            if not prepare(sorter, others):
-                return False
-            photon_weights(sorter, b, weights)
-            for order in range(orders):
-                amplitude[order] += counts[b] * (weights[order] - sorter.weights[b * orders + order])
+        together[b], own, alone = 0, sorter.weights + b * orders, False
+        if not counts[b] > 0:
+            continue
+        for order in range(orders):
+            others[order] = fitted[order] - own[order]
+            alone |= fitted[order] < BRIGHT and fabs(own[order]) > NO_WEIGHT
+        if not alone:
+            together[b], any_together = counts[b], True
+            continue
+        if not prepare(sorter, others):
+            return False
+        photon_weights(sorter, b, weights)
+        for order in range(orders):
+            amplitude[order] += counts[b] * (weights[order] - own[order])
+    if not any_together:
+        return True
+    # Their new weights are a blend: of the whole fit's, and of those with one fewer in each order.
+    memset(taken + sorter.low, 0, (sorter.high - sorter.low) * sizeof(double))
+    for other in range(-1, orders):
+        memcpy(others, fitted, orders * sizeof(double))
+        if other >= 0:
+            others[other] -= 1
+        for b in range(low, high):
+            taken[b] = together[b]
+            if together[b] > 0 and other >= 0:
+                taken[b] *= sorter.weights[b * orders + other]
+            elif together[b] > 0:
+                for order in range(orders):
+                    taken[b] -= together[b] * sorter.weights[b * orders + order]
+                    amplitude[order] -= together[b] * sorter.weights[b * orders + order]
+        if not prepare(sorter, others):
+            return False
+        filter_all(sorter, taken, weights)
+        for order in range(orders):
+            amplitude[order] += weights[order]
     return True
 
 

@@ -159,17 +159,21 @@ def learn_riding(flat: Exposure, resids: np.ndarray, grid: HeightGrid) -> Riding
 def _read_pulses(flat: Exposure, resids: np.ndarray, grid: HeightGrid) -> _Pulses:
     """Read blocks from all over the largest table, and keep some of the pixels in them."""
     table = max(flat.tables, key=lambda each: each.rows)
-    wanted = max(_ROWS_FOR_PIXEL * resids.size, _LEAST_ROWS)
     index = PixelIndex(np.ascontiguousarray(resids, np.uint32).ravel())
-    blocks = np.linspace(0, table.blocks - 1, -(-wanted // table.block_rows)).astype(int)
     kept_rows, kept_pixels = [], []
+
+    def is_mixed(pixel: np.ndarray) -> bool:
+        # In a table sorted by resID a block has few pixels, and all are needed.
+        return bool(np.count_nonzero(np.bincount(pixel + 1)) > _MOST_PIXELS)
+
     with table.open() as reader:
+        mixed = is_mixed(index.locate(as_words(reader.block(table.blocks // 2)))[0])
+        wanted = max(_ROWS_FOR_PIXEL * resids.size * mixed, _LEAST_ROWS)
+        blocks = np.linspace(0, table.blocks - 1, -(-wanted // table.block_rows)).astype(int)
         for number in np.unique(blocks).tolist():
             rows = reader.block(number)
             pixel, _ = index.locate(as_words(rows))
-            # In a table sorted by resID a block has few pixels, and all are needed.
-            mixed = np.count_nonzero(np.bincount(pixel + 1)) > _MOST_PIXELS
-            stride = -(-resids.size // _MOST_PIXELS) if mixed else 1
+            stride = -(-resids.size // _MOST_PIXELS) if is_mixed(pixel) else 1
             kept = np.flatnonzero((pixel >= 0) & (pixel % stride == 0))
             kept_rows.append(np.take(as_words(rows), kept, axis=0))
             kept_pixels.append(pixel[kept])

@@ -24,7 +24,7 @@ from momos.parallel.workers import Workers
 from momos.reduction.counts import SortedExposure, sort_exposure
 from momos.response.sorting import check_method
 from momos.spectra.extraction import Extraction
-from momos.spectra.smoothing import Estimate, model_flat
+from momos.spectra.smoothing import Estimate, fit_flat
 from momos.storage.atomic import PathLike, check_output
 from momos.storage.formats import Provenance, input_files
 from momos.timing.ephemeris import Ephemeris, Epoch
@@ -36,7 +36,10 @@ MAX_TIME_BINS = 20_000_000
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """An exposure, its calibration, and how to sort its photons. `open` makes one."""
+    """An exposure, its calibration, and how to sort its photons. `open` makes one.
+
+    `flat` spares modelling the calibration's flat again for each of many exposures.
+    """
 
     exposure: Exposure
     calibration: Calibration
@@ -50,6 +53,7 @@ class Request:
     check_live_time: bool = True
     topocentric: bool = False
     fold: Fold | None = None
+    flat: Estimate | None = None
 
     @classmethod
     def open(
@@ -203,7 +207,7 @@ class Request:
             counts=counted.counts,
             covariance=counted.covariance,
             quality=counted.quality,
-            flat=relative_flat(self.calibration),
+            flat=self.flat or RelativeFlat(self.calibration).at(),
             line_width=None if width is None else width.value,
             wavelength_error=self.calibration.wavelength_error.value,
             exposure=float(counted.exptime),
@@ -218,15 +222,21 @@ class Request:
         ).observed(seen)
 
 
-def relative_flat(calibration: Calibration, wavelength: np.ndarray | None = None) -> Estimate:
-    """Return the model of the flat, 1 at its brightest.
+class RelativeFlat:
+    """The model of a calibration's flat, 1 at its brightest. The fibers may `share` its shape."""
 
-    Given an exposure's `wavelength`, the fibers share its shape, and that moves with the spectrum.
-    """
-    own, layout = calibration.wavelength.to_value("nm"), geometry.layout(calibration.instrument)
-    slots = np.array([layout.slots(rows[0]) for rows in own])
-    pair = None if wavelength is None else (own, wavelength)
-    usable = calibration.quality == 0
-    flat = model_flat(calibration.flat_rate, calibration.flat_rate_error, usable, slots, pair)
-    peak = np.nanmax(flat.value, initial=1e-100)
-    return Estimate(flat.value / peak, flat.variance / peak**2)
+    def __init__(self, calibration: Calibration, *, share: bool = False) -> None:
+        self._own = own = calibration.wavelength.to_value("nm")
+        layout = geometry.layout(calibration.instrument)
+        slots = np.array([layout.slots(rows[0]) for rows in own])
+        rates, usable = (
+            (calibration.flat_rate, calibration.flat_rate_error),
+            calibration.quality == 0,
+        )
+        self._model = fit_flat(*rates, usable, slots, own if share else None)
+
+    def at(self, wavelength: np.ndarray | None = None) -> Estimate:
+        """Return it as it was taken, or moved with the spectrum to an exposure's wavelengths."""
+        flat = self._model.whole(None if wavelength is None else (self._own, wavelength))
+        peak = np.nanmax(flat.value, initial=1e-100)
+        return Estimate(flat.value / peak, flat.variance / peak**2)

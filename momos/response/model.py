@@ -101,7 +101,7 @@ def near_peaks(
 
 def inside(window: np.ndarray, bins: int) -> np.ndarray:
     """Return which bins lie in each pixel's window."""
-    index = np.arange(bins)
+    index = np.arange(bins, dtype=np.promote_types(window.dtype, np.intc))
     return (index >= window[..., :1]) & (index < window[..., 1:])
 
 

@@ -107,37 +107,57 @@ _PIXEL_SCALE = 24
 _OUTLIER_SIGMA = 4.5
 
 
-def model_flat(
+class FlatModel(NamedTuple):
+    """A flat as a smooth `curve` in each order, times a `response` for each pixel."""
+
+    curve: Estimate
+    response: Estimate
+
+    def whole(self, wavelengths: tuple[np.ndarray, np.ndarray] | None = None) -> Estimate:
+        """Return their product, NaN where it is too faint to divide by.
+
+        Given the flat's own `wavelengths` and an exposure's, the curves follow the spectrum.
+        """
+        curve, response = self
+        if wavelengths is not None:
+            curve = Estimate(*(moved(part, *wavelengths) for part in curve))
+        variance = curve.variance * response.value**2 + response.variance * curve.value**2
+        return reliable(Estimate(curve.value * response.value, variance))
+
+
+def fit_flat(
     rate: np.ndarray,
     error: np.ndarray,
     usable: np.ndarray,
     slots: np.ndarray | None = None,
-    wavelengths: tuple[np.ndarray, np.ndarray] | None = None,
-) -> Estimate:
-    """Model a sorted flat as a smooth curve in each order times a response for each pixel.
+    wavelength: np.ndarray | None = None,
+) -> FlatModel:
+    """Model a sorted flat, running on across unusable samples.
 
-    All arrays are (fiber, order, pixel). The model runs on across unusable samples, and is NaN
-    where it is too faint to divide by. `slots` spaces the pixels of chips, shaped (fiber, pixel).
-
-    `wavelengths` are the flat's own and an exposure's. With them the curves follow the spectrum's
-    shift, and the fibers share them as far as they agree, which leaves less noise between fibers.
+    All arrays are (fiber, order, pixel). `slots` spaces the pixels of chips, shaped (fiber, pixel).
+    Given the flat's `wavelength`, the fibers share their curves as far as they agree, which leaves
+    less noise between fibers.
     """
     usable = usable & np.isfinite(rate) & np.isfinite(error)
     rate, variance = np.where(usable, rate, 0), np.where(usable, error, 0) ** 2
     slots = np.tile(np.arange(rate.shape[2]), (len(rate), 1)) if slots is None else slots
-    response, response_variance = _by_fiber(_pixel_response, slots, rate, variance, usable)
-    seen = usable * response
+    response = _by_fiber(_pixel_response, slots, rate, variance, usable)
+    seen = usable * response.value
     curve = _by_fiber(partial(_curves, _WIDEST), slots, rate, variance, seen)
-    if wavelengths is not None and len(rate) > 1:
-        shared = _shared_curve(wavelengths[0], reliable(curve))
+    if wavelength is not None and len(rate) > 1:
+        shared = _shared_curve(wavelength, reliable(curve))
         seen = seen * np.nan_to_num(shared)
         own = _by_fiber(partial(_curves, _WIDEST_BETWEEN_FIBERS), slots, rate, variance, seen)
         pooled = Estimate(own.value * shared, own.variance * shared**2)
         curve = Estimate(*np.where(np.isfinite(pooled.value), pooled, curve))
-    if wavelengths is not None:
-        curve = Estimate(*(moved(part, *wavelengths) for part in curve))
-    variance = curve.variance * response**2 + response_variance * curve.value**2
-    return reliable(Estimate(curve.value * response, variance))
+    return FlatModel(curve, response)
+
+
+def model_flat(
+    rate: np.ndarray, error: np.ndarray, usable: np.ndarray, slots: np.ndarray | None = None
+) -> Estimate:
+    """Return the whole of the model that `fit_flat` makes of each fiber by itself."""
+    return fit_flat(rate, error, usable, slots).whole()
 
 
 def moved(values: np.ndarray, wavelength: np.ndarray, wanted: np.ndarray) -> np.ndarray:

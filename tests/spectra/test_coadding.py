@@ -6,7 +6,7 @@ import pytest
 from specutils import Spectrum
 
 from momos import MomosError, MomosWarning, ObservationInfo, Spectra, sources
-from momos.spectra.smoothing import model_flat
+from momos.spectra.smoothing import fit_flat
 
 WAVELENGTH = np.arange(320, 900, 0.05)
 LINE = 550.0
@@ -135,7 +135,7 @@ def test_fibers_that_share_a_flat_differ_less_by_its_noise_and_keep_what_is_real
     arrays = counts, np.sqrt(counts.clip(1)), np.ones(true.shape, bool), None
     bright = true[0] > 0.3 * true[0].max(axis=1, keepdims=True)
     apart, pooled = (
-        model_flat(*arrays, pair).value / true for pair in (None, [bench.wavelength] * 2)
+        fit_flat(*arrays, each).whole().value / true for each in (None, bench.wavelength)
     )
     assert np.std((pooled[0] / pooled[2])[bright]) < 0.75 * np.std((apart[0] / apart[2])[bright])
     assert np.median(pooled[1, 1:3, 285:315]) == pytest.approx(1, abs=0.03)

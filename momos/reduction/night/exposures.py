@@ -1,8 +1,10 @@
 """A night's exposures of the sky, each extracted and with its sky taken out."""
 
+import threading
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +19,7 @@ from momos.reduction.night.jobs import Facts, Outcome, collected_warnings, stamp
 from momos.reduction.night.plan import Entry, Sight
 from momos.reduction.night.workshop import Workshop
 from momos.reduction.recipe import Recipe
-from momos.reduction.request import Request, relative_flat
+from momos.reduction.request import RelativeFlat, Request
 from momos.spectra import files, flux, sky_lines
 from momos.spectra.coadding import SIGNIFICANT
 from momos.spectra.extraction import Extraction
@@ -26,6 +28,7 @@ from momos.spectra.extraction import Extraction
 _BLANK = 0.1
 #: A fiber keeps its own shift if that differs from the others' by this many σ.
 _OWN_SHIFT = 3.0
+_MODELLING = threading.Lock()
 _GAINS_SHOWN = 7
 
 
@@ -111,7 +114,10 @@ def _extract(
     output: Path,
     workers: Workers,
 ) -> tuple[list[Path], Facts]:
+    with _MODELLING:
+        flat = _shared_flat(flat_file, ascii(stamps([flat_file])))
     request = Request.open(tables, calibration, workers=workers)
+    request = replace(request, flat=flat.at(request.calibration.wavelength.to_value("nm")))
     # The log may date the tables. The mean times are found below, for every fiber.
     request = replace(request, observation=replace(seen, ra=None, dec=None))
     counted = request.sort()
@@ -119,13 +125,19 @@ def _extract(
     mean_times = [float(time) if np.isfinite(time) else None for time in times]
     extraction = request.extraction(counted).observed(replace(seen, mean_time=mean_times[-1]))
     extraction, shift = _follow_the_sky(extraction)
-    flat = relative_flat(Calibration.read(flat_file), extraction.wavelength)
-    extraction = replace(extraction, flat=flat).with_inputs(flat=[str(flat_file)])
+    extraction = replace(extraction, flat=flat.at(extraction.wavelength))
+    extraction = extraction.with_inputs(flat=[str(flat_file)])
     fibers, sky = _assign_fibers(extraction, held, sky)
     extraction = Recipe(sky_fibers=sky).apply(extraction)
     files.write_extraction(extraction, output, overwrite=True)
     facts = {"fibers": fibers, "sky": list(sky), "mean_times": mean_times, "shift": shift}
     return [output], facts | {"gain": _gains(extraction)}
+
+
+@lru_cache(maxsize=4)
+def _shared_flat(path: Path, stamp: str) -> RelativeFlat:
+    """Model a flat once for all its exposures. The file's `stamp` tells when it has changed."""
+    return RelativeFlat(Calibration.read(path), share=True)
 
 
 def _gains(extraction: Extraction) -> list[tuple[float, float]]:
