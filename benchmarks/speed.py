@@ -1,8 +1,8 @@
 """Time whole momos commands beside two bare NumPy baselines, and each kernel beside its limit.
 
 Run ``python benchmarks/speed.py`` on a quiet machine. It needs a POSIX system, and about 2.5 GB of
-disk for each 100 million photons, or ten times that for the night and the scaling. It gives the main
-table; ``--only`` chooses other sections, and ``--only all`` runs every one.
+disk for each 100 million photons, or ten times that for the night and the scaling. It gives the
+main table; ``--only`` chooses other sections, and ``--only all`` runs every one.
 """
 
 import argparse

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from astropy.io import fits
@@ -21,7 +23,7 @@ def test_a_table_filled_in_pieces_is_the_one_that_astropy_writes_whole(tmp_path,
         return [fits.PrimaryHDU(), main, table_hdu("GTI", START=(np.arange(3.0), "s"))]
 
     ends = np.cumsum([0, *sizes])
-    pieces = ({k: v[a:b] for k, v in columns.items()} for a, b in zip(ends, ends[1:], strict=False))
+    pieces = ({k: v[a:b] for k, v in columns.items()} for a, b in itertools.pairwise(ends))
     write_fits(tmp_path / "pieces.fits", hdus(slice(0)), overwrite=False, rows=pieces)
     write_fits(tmp_path / "whole.fits", hdus(slice(None)), overwrite=False)
     assert (tmp_path / "pieces.fits").read_bytes() == (tmp_path / "whole.fits").read_bytes()

@@ -4,7 +4,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +21,7 @@ from momos.spectra import files
 from momos.spectra.coadding import SIGNIFICANT, Coadded, coadd
 from momos.spectra.extinction import ExtinctionCurve, mean_curve
 from momos.spectra.extraction import Extraction
+from momos.spectra.smoothing import Estimate
 from momos.spectra.standards import Standard, Standards, brightness
 from momos.storage.fits import header_text, table_hdu, write_fits
 
@@ -132,16 +133,16 @@ def _add(
 ) -> tuple[list[Path], Facts]:
     recipe = _recipe(sightings, standards, curve)
     first = standards.used[0].exposure if standards else sightings[0].read()
-    exposures = [recipe.apply(sighting.read(first)) for sighting in sightings]
+    exposures = [_one_fiber(recipe.apply(each.read(first)), each.fiber) for each in sightings]
     labels = [sighting.label for sighting in sightings]
     names = [
         f"{each.label}, fiber {each.fiber}" if labels.count(each.label) > 1 else each.label
         for each in sightings
     ]
-    added = coadd([(e, s.fiber) for e, s in zip(exposures, sightings, strict=True)], names)
+    added = coadd([(exposure, 0) for exposure in exposures], names)
     used = [exposure for index, exposure in enumerate(exposures) if index not in added.left_out]
     whole = _as_one(used)
-    hdus = files.plain_hdus(added.merged, whole)
+    hdus = files.plain_hdus(replace(added.merged, fiber=sightings[0].fiber), whole)
     hdus[0].header[MARK] = (len(used), "exposures added")
     if whole.delay is not None:
         moment = whole.observation.barycentric_time().mjd
@@ -161,6 +162,18 @@ def _add(
         "levels": [float(level) if np.isfinite(level) else None for level in added.levels],
         "left_out": [[labels[index], cause] for index, cause in added.left_out.items()],
     }
+
+
+def _one_fiber(exposure: Extraction, fiber: int) -> Extraction:
+    """Keep one fiber's samples, as fiber 0, since a night of all of them may not fit in memory."""
+
+    def own(value: object) -> object:
+        if isinstance(value, Estimate):
+            return Estimate(*(part[[fiber]] for part in value))
+        return value[[fiber]] if isinstance(value, np.ndarray) and value.ndim > 2 else value
+
+    kept: dict = {each.name: own(getattr(exposure, each.name)) for each in fields(exposure)}
+    return Extraction(**kept | {"drift": None})
 
 
 def _recipe(
