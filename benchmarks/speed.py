@@ -327,11 +327,12 @@ def follow(bench: Bench, photons: float) -> None:
         while len(lags) < count and process.poll() is None:
             if tables and time.perf_counter() > start + len(arrived):
                 table = tables.pop(0)
+                table.touch()
                 table.rename(folder / table.name)
                 arrived.append(time.perf_counter())
             shown = round(fits.getval(live, "EXPTIME")) if live.exists() else 0
             lags += [time.perf_counter() - each for each in arrived[len(lags) : shown]]
-            time.sleep(0.05)
+            time.sleep(0.1)
     bench.remove("incoming")
     live.unlink()
     record = {"million/s": rate / 1e6, "first s": lags[0], "median s": float(np.median(lags))}

@@ -230,7 +230,7 @@ class Follower:
         changed = time.monotonic()
         while not self.stop.is_set():
             before, looked = self._arrivals.stamps, time.monotonic()
-            whole = self._arrivals.look()
+            whole = self._arrivals.look(still=POLL)
             if self._arrivals.stamps != before:
                 changed = looked
             elif looked - changed >= self._idle:

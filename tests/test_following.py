@@ -142,6 +142,9 @@ def test_a_table_is_taken_only_when_whole(made, tmp_path):
     path.write_bytes(data)
     assert not arrivals.look()
     assert list(arrivals.look()) == [path]
+    # One that came while an update was made need not wait for the next.
+    assert not Arrivals(path.parent).look(still=60)
+    assert list(Arrivals(path.parent).look(still=0)) == [path]
 
 
 def test_a_table_of_another_object_is_left_out(made, tmp_path):

@@ -32,6 +32,8 @@ class Timeline:
     MOST_SLICES = 2**9
     MOST_CELLS = 2**23
     LEAST_SLOT_SHIFT = 6
+    #: No pixel counts fast enough to show a fault of less than these 8 ms.
+    LEAST_SLICE_SHIFT = 13
 
     @classmethod
     def of(cls, windows: list[Window], pixels: int) -> "Timeline":
@@ -57,7 +59,8 @@ class Timeline:
     def slice_shift(self) -> int:
         """The base-2 logarithm of the ticks in a slice."""
         slices = max(min(self.MOST_SLICES, self.MOST_CELLS // self.pixels), 2)
-        return max(self.slot_shift, ((self.ticks - 1) // slices).bit_length())
+        needed = ((self.ticks - 1) // slices).bit_length()
+        return max(self.slot_shift, self.LEAST_SLICE_SHIFT, needed)
 
     @property
     def slot_edges(self) -> np.ndarray:

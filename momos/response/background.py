@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from momos._ext import bin_sums
 from momos.response import model
 
 #: A pixel's own spectrum is told from the array's in cells of this many bins, about 2σ.
@@ -147,12 +148,12 @@ def clear_of_peaks(
     center: np.ndarray, sigma: np.ndarray, window: np.ndarray, bins: int
 ) -> np.ndarray:
     """Return which bins in use, (pixel, bin), lie over 3σ from every core."""
-    edges = np.zeros((len(center), bins + 1), dtype=np.intp)
-    rows = np.arange(len(center))[:, np.newaxis]
-    for side, change in ((-3, 1), (3, -1)):
-        place = np.clip(np.nan_to_num(np.round(center + side * sigma)), 0, bins).astype(np.intp)
-        np.add.at(edges, (rows, place), change)
-    return model.inside(window, bins) & (np.cumsum(edges, axis=1)[:, :-1] == 0)
+    window = np.ascontiguousarray(window, np.intc)
+    entered, left = (
+        bin_sums.classes(np.ascontiguousarray(center + side * sigma), window, bins)
+        for side in (-3, 3)
+    )
+    return (entered == left) & (entered >= 0)
 
 
 def level_between_peaks(clear: np.ndarray, light: np.ndarray) -> float:

@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 
+from momos._ext import bin_sums
+
 # Strays allowed in every bin, so that a few odd photons do not condemn a pixel.
 _STRAYS = 0.01
 
@@ -40,23 +42,14 @@ class Goodness:
 
 def measure(counts: np.ndarray, model: np.ndarray, used: np.ndarray, fitted: int) -> Goodness:
     """Compare histograms (pixel, bin) with models of `fitted` parameters, over the bins `used`."""
-    counts = np.where(used, counts, 0)
-    model = np.where(used, model, 0)
-    log_mean = np.log(model + _STRAYS)
-    terms = model - counts + counts * (np.log(np.maximum(counts, 1)) - log_mean)
-    grid, mean, variance = _deviance_moments()
-    index = np.nan_to_num((log_mean - grid[0]) / (grid[1] - grid[0]) + 0.5)
-    index = np.clip(index, 0, len(grid) - 1).astype(np.intp)
-    return Goodness(
-        deviance=2 * terms.sum(axis=1),
-        mean=np.maximum(mean[index].sum(axis=1) - fitted, 0),
-        scatter=np.sqrt(variance[index].sum(axis=1)),
-        photons=counts.sum(axis=1),
-    )
+    counts, model = (np.ascontiguousarray(each, float) for each in (counts, model))
+    used = np.ascontiguousarray(used, bool).view(np.uint8)
+    deviance, mean, variance, photons = bin_sums.deviance(counts, model, used, _STRAYS, _moments())
+    return Goodness(deviance, np.maximum(mean - fitted, 0), np.sqrt(variance), photons)
 
 
 @cache
-def _deviance_moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _moments() -> np.ndarray:
     """Tabulate one bin's deviance term against the log of its mean; it tends to a χ²₁."""
     log_mean = np.linspace(np.log(_STRAYS), np.log(200), 1000)[:, np.newaxis]
     model = np.maximum(np.exp(log_mean) - _STRAYS, 1e-300)
@@ -65,4 +58,4 @@ def _deviance_moments() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     probability = np.exp(count * np.log(model) - model - np.cumsum(log_count))
     term = 2 * (model - count + count * (log_count - log_mean))
     mean = np.sum(probability * term, axis=1)
-    return log_mean[:, 0], mean, np.sum(probability * term**2, axis=1) - mean**2
+    return np.column_stack([log_mean, mean, np.sum(probability * term**2, axis=1) - mean**2])

@@ -11,7 +11,7 @@ A tabulated line (`momos.response.shapes`) has other wings, which those two para
 
 import numpy as np
 
-from momos._ext import mixture
+from momos._ext import bin_sums, mixture
 from momos.instrument import Instrument, geometry
 from momos.units import HC
 
@@ -114,21 +114,14 @@ def boundaries(shape: np.ndarray, energy: np.ndarray) -> np.ndarray:
 
 def classes(shape: np.ndarray, energy: np.ndarray, window: np.ndarray, bins: int) -> np.ndarray:
     """Return the index of the order whose boundaries hold each bin, or -1 outside the window."""
-    # The first bin whose middle is past each boundary starts a step up.
-    steps = np.floor(np.nan_to_num(boundaries(shape, energy), nan=bins) + 0.5).clip(0, bins)
-    rises = np.zeros((len(shape), bins + 1), np.int8)
-    np.add.at(rises, (np.arange(len(shape))[:, np.newaxis], steps.astype(np.intp)), np.int8(1))
-    result = np.cumsum(rises[:, :-1], axis=1, dtype=np.int8)
-    result[~inside(window, bins)] = -1
-    return result
+    between = np.ascontiguousarray(boundaries(shape, energy), float)
+    return bin_sums.classes(between, np.ascontiguousarray(window, np.intc), bins)
 
 
 def class_sums(values: np.ndarray, bin_classes: np.ndarray, orders: int) -> np.ndarray:
     """Sum histograms (pixel, bin) between boundaries, giving (pixel, order)."""
-    pixels = len(values)
-    index = bin_classes + 1 + (orders + 1) * np.arange(pixels)[:, np.newaxis]
-    sums = np.bincount(index.ravel(), values.ravel(), pixels * (orders + 1))
-    return sums.reshape(pixels, orders + 1)[:, 1:]
+    arrays = np.ascontiguousarray(values, float), np.ascontiguousarray(bin_classes, np.int8)
+    return bin_sums.by_class(*arrays, orders)
 
 
 def bleed_matrices(shares: np.ndarray, bin_classes: np.ndarray) -> np.ndarray:

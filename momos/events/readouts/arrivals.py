@@ -1,6 +1,8 @@
 """The files of a folder that a readout, or some other program, is still writing to."""
 
+import math
 import os
+import time
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
@@ -45,14 +47,15 @@ class Arrivals:
         self._foreign: dict[Path, Stamp] = {}
         self._first: PhotonTable | None = None
 
-    def look(self) -> dict[Path, Stamp]:
-        """Return the files that are whole now."""
-        before = self.stamps
+    def look(self, still: float = math.inf) -> dict[Path, Stamp]:
+        """Return the files that are whole now. One last written `still` seconds ago may be new."""
+        before, long_ago = self.stamps, time.time_ns() - 1e9 * still
         self._scan()
         whole = {path: at for path, at in self._whole.items() if self.stamps.get(path) == at}
         for path in sorted(self.stamps.keys() - whole.keys(), key=by_numbers):
-            if before.get(path) == self.stamps[path] and self._admit(path):
-                whole[path] = self.stamps[path]
+            _, written = stamp = self.stamps[path]
+            if (before.get(path) == stamp or written < long_ago) and self._admit(path):
+                whole[path] = stamp
         self._whole = whole
         return self._whole
 
