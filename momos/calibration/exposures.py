@@ -73,9 +73,8 @@ class BinnedExposure:
         counts, triggers = self.histograms.counts[fibers], self.histograms.total[fibers]
         orders = self.instrument.orders
         nan_share = self.histograms.nan_rows / max(self.histograms.total.sum(), 1)
-        result = sort_histograms(
-            msf, counts, triggers, orders, self.clock[fibers], method, workers, nan_share
-        )
+        how = self.clock[fibers], method, workers, nan_share, self.exposure.copies
+        result = sort_histograms(msf, counts, triggers, orders, *how)
         flags = np.where(self.flagged[fibers, np.newaxis], Quality.BEAM_MAP, 0).astype(np.int32)
         coverage = Coverage(*(part[fibers] for part in self.histograms.coverage))
         coverage = coverage.of_source(self.false_share(result.background, fibers))

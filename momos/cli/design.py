@@ -265,7 +265,9 @@ def _scene_facts(result: "Design", terms: "Terms") -> Iterator[console.Fact]:
         yield "sky", measured if terms.sky_fibers else known
     if terms.with_usual_flat is not None:
         usual = f"one of {USUAL_FLAT:,} counts would leave an S/N of {terms.with_usual_flat:.1f}"
-        yield "flat", f"taken as exact; {usual} (see --flat-counts)"
+        yield "flat", f"{terms.flat}; {usual} (see --flat-counts)"
+    else:
+        yield "flat", terms.flat
 
 
 def _answers(result: "Design", terms: "Terms") -> Iterator[console.Fact]:

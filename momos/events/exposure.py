@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -48,6 +49,13 @@ class Exposure:
     def rows(self) -> int:
         """The number of rows in all files."""
         return sum(table.rows for table in self.tables)
+
+    @property
+    def copies(self) -> float:
+        """How many times its usual row is there: 1, unless some tables are copies of others."""
+        alike = Counter(map(_contents, self.tables))
+        counted = sum(table.rows * alike[_contents(table)] for table in self.tables)
+        return counted / self.rows if self.rows else 1
 
     @property
     def exptime(self) -> float:
@@ -118,6 +126,10 @@ def _list_paths(source: object) -> list[Path]:
     raise MomosError(f"A photon table is given by its path, not by {type(source).__name__}.")
 
 
+def _contents(table: PhotonTable) -> object:
+    return table.rows, table.start, table.checksum
+
+
 def _check_distinct(tables: list[PhotonTable]) -> None:
     files: set[object] = set()
     contents: dict[object, PhotonTable] = {}
@@ -131,7 +143,7 @@ def _check_distinct(tables: list[PhotonTable]) -> None:
                 "Give each file once."
             )
         files.add(identity)
-        original = contents.setdefault((table.rows, table.start, table.checksum), table)
+        original = contents.setdefault(_contents(table), table)
         if table.rows and original is not table:
             warnings.warn(
                 f"{table.path} seems to be a copy of {original.path}. If so, its photons count "

@@ -48,7 +48,8 @@ class TimeOrder:
     def __init__(self, sample: np.ndarray, photons: int, folder: Path | None = None) -> None:
         shares = np.linspace(0, 1, -(-max(photons, 1) // SPAN_PHOTONS) + 1)[1:-1]
         self._edges = np.quantile(sample, shares) if len(sample) else np.empty(0)
-        self._file = tempfile.SpooledTemporaryFile(_MOST_BYTES_HELD, dir=folder)  # noqa: SIM115
+        place = None if folder is None else str(folder)
+        self._file = tempfile.SpooledTemporaryFile(_MOST_BYTES_HELD, dir=place)  # noqa: SIM115
         self._starts: list[np.ndarray] = []
         self.count = 0
         #: Makes of a block what `add` takes. It may run on any thread or worker.

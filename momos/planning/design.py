@@ -53,6 +53,8 @@ class Terms(NamedTuple):
     sky_fibers: int
     #: The median S/N with a flat of `USUAL_FLAT` counts, if the forecast took its flat as exact.
     with_usual_flat: float | None
+    #: The flat in words.
+    flat: str
 
     @property
     def place(self) -> str:
@@ -238,6 +240,7 @@ def design(
             air.description if air else None,
             forecast.sky_fibers,
             None if calibrated or flat_counts else _snr_with_flat(forecast, bins, seconds),
+            _flat_in_words(flat_counts, calibrated=bool(calibrated)),
         ),
     )
     return result if ccd is False else _with_ccd(result, forecast, bins, ccd)
@@ -360,6 +363,12 @@ def _with_snr(result: Design, forecast: Forecast, bins: Bins, seconds: float, sn
         peak_rate=rates.max() / u.s,
         peak_wavelength=forecast.fiber.wavelength[brightest_order, busiest] * u.nm,
     )
+
+
+def _flat_in_words(counts: float | None, *, calibrated: bool) -> str:
+    if counts:
+        return f"of {counts:,.0f} counts in its brightest pixel"
+    return "that of the calibration" if calibrated else "taken as exact"
 
 
 def _snr_with_flat(forecast: Forecast, bins: Bins, seconds: float) -> float:

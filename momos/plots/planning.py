@@ -99,6 +99,8 @@ def _caption(design: "Design") -> str:
         f"{scene}; {terms.place}. Dotted lines mark this case.",
         style.shorten(terms.sky or "No sky", 120)
         + f"; {terms.sky_fibers} sky fiber(s)" * bool(terms.sky),
+        f"Both: R = {design.instrument.spectrograph.resolving_power:g}, throughput "
+        f"{telescope.throughput:.0%}, fiber {telescope.fiber_diameter:g}; flat {terms.flat}",
         mkid,
         *design.comparison.meta["detectors"],
     ]

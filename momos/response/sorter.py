@@ -37,12 +37,15 @@ class Sorter:
     method: str = "likelihood"
     nan_share: float = 0
     background: Background | None = None
+    #: How many times each photon was counted, which adds to the noise and is no misfit.
+    copies: float = 1
 
     def amplitudes(self, part: Part) -> tuple[np.ndarray, ...]:
         """Return the photons recorded in each order, and how well they explain the histograms."""
         counts, msf = self.counts[part].astype(float), self.msf
         recorded, expected = unmix.amplitudes(counts, *self._kernel_arguments(part))
-        fit = goodness.measure(counts, expected, self.used(part), fitted=0)
+        fit = goodness.measure(counts / self.copies, expected / self.copies, self.used(part), 0)
+        fit = replace(fit, photons=fit.photons * self.copies)
         # The MSF's own errors show as a misfit once an exposure is as deep as the flat.
         uncertain = 1 / np.maximum(msf.flat[part].sum(axis=1), 1)
         allowed = msf.misfit[part[0]] + 40 * uncertain + self._pileup_chance(part) * fit.photons

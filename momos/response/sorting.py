@@ -74,14 +74,15 @@ def sort_histograms(
     method: str,
     workers: Workers,
     nan_share: float = 0,
+    copies: float = 1,
 ) -> OrderCounts:
     """Sort histograms (fiber, pixel, bin) of pixels with this many `triggers` in all.
 
-    `nan_share` is the share of the triggers that have no phase.
+    `nan_share` is the share of the triggers that have no phase, and `copies` is as in `Sorter`.
     """
     listed, (below, above), msf = msf.listed, msf.unlisted, msf.every_order()
     orders = np.arange(orders[0] - below, orders[-1] + above + 1)
-    sorter = Sorter(msf, counts, triggers, orders, clock, method, nan_share, msf.dark)
+    sorter = Sorter(msf, counts, triggers, orders, clock, method, nan_share, msf.dark, copies)
     recorded, excess, misfit, clear = over_parts(msf, sorter.amplitudes, workers)
     quality = msf.quality | np.where(clock.saturated(triggers), Quality.SATURATED, 0)[:, np.newaxis]
     taken, light = None, partial(expected_counts, recorded, quality.transpose(0, 2, 1) == 0)

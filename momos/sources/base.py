@@ -97,10 +97,19 @@ class Sky(Source):
         :meta private:
         """
         rate = source.photon_rate(edges_nm, instrument) * self.transmission(edges_nm)
+        return rate * self.entering(source, edges_nm, instrument)
+
+    def entering(
+        self, source: Source, edges_nm: np.ndarray, instrument: Instrument
+    ) -> np.ndarray | float:
+        """Return the share of a source's light that the seeing lets into the fiber.
+
+        :meta private:
+        """
         if self.seeing is None or not source.is_point:
-            return rate
+            return 1.0
         diameter = instrument.telescope.fiber_diameter.to_value("arcsec")
-        return rate * share_in_fiber(centers(edges_nm), self.seeing, self.airmass, diameter)
+        return share_in_fiber(centers(edges_nm), self.seeing, self.airmass, diameter)
 
     @abstractmethod
     def check_covers(self, low: float, high: float) -> None:

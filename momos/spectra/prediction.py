@@ -96,10 +96,12 @@ class _Predictor:
     def of_source(self, source: Source) -> np.ndarray:
         """Return the counts of a source. One with no scale gets that of the counts observed."""
         is_sky = isinstance(source, Sky)
+        # As in a simulation, a fiber on blank sky sees the sky that is given.
+        source = self.sky if is_sky and self.sky is not None else source
         if is_sky or (source.is_lamp and not isinstance(source, Star)):
-            counts = self._below_air * self._blurred(self._density(source, None))
+            counts = self._below_air * self._blurred(self._density(source, under_sky=False))
         else:
-            density = self._density(source, self.air, self.stretch)
+            density = self._density(source, under_sky=True, stretch=self.stretch)
             counts = self._above_air * self._blurred(density)
         if not source.is_lamp:
             return counts - self.sky_counts if is_sky else counts + self.airglow
@@ -117,10 +119,17 @@ class _Predictor:
     def _blurred(self, density: np.ndarray) -> np.ndarray:
         return (self.projection.matrix @ density).clip(0)
 
-    def _density(self, source: Source, air: Sky | None, stretch: float = 1) -> np.ndarray:
+    def _density(self, source: Source, *, under_sky: bool, stretch: float = 1) -> np.ndarray:
+        instrument = self.extraction.instrument
+
         def photons(edges: np.ndarray) -> np.ndarray:
-            rate = source.photon_rate(edges * stretch, self.extraction.instrument)
-            return rate if air is None else rate * air.transmission(edges)
+            rate = source.photon_rate(edges * stretch, instrument)
+            if under_sky and self.air is not None:
+                rate = rate * self.air.transmission(edges)
+            # A standard star has measured what is lost at the fiber.
+            if under_sky and self.sky is not None and self.extraction.sensitivity is None:
+                rate = rate * self.sky.entering(source, edges, instrument)
+            return rate
 
         return self.projection.density(photons)
 
@@ -128,7 +137,7 @@ class _Predictor:
     def _gathered(self) -> np.ndarray | float:
         """The m² that a star's light is gathered over, at each node."""
         area, star = effective_area(self.extraction.instrument) * self.stretch, blackbody()
-        return area * self._density(star, self.air) / self._density(star, None)
+        return area * self._density(star, under_sky=True) / self._density(star, under_sky=False)
 
     @cached_property
     def _below_air(self) -> np.ndarray:

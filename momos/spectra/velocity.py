@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import astropy.constants as constants
 import astropy.units as u
 import numpy as np
+from astropy.io import fits
 
 from momos.errors import MomosError, MomosWarning
+from momos.events.observation import ObservationInfo
 from momos.instrument import geometry
 from momos.readers.curves import CurveLike
 from momos.sources import Source
 from momos.sources.atmosphere import airglow_lines
+from momos.sources.base import Shifted
 from momos.sources.named import as_source
 from momos.sources.spectra import read_spectrum
 from momos.sources.stars import Star
-from momos.spectra.extraction import Extraction, check_fiber
+from momos.spectra.extraction import Extraction, check_fiber, doppler_factor
 from momos.spectra.matching import Match, Matcher, Template
 from momos.spectra.projection import Projection, barycentric_stretch, usable_samples
 from momos.spectra.spectra import Spectra, as_extraction
@@ -146,6 +151,11 @@ def radial_velocity(
             f"The template ({source.description}) explains only {match.share:.0%} of the "
             "spectrum's lines, so the velocity may be off by several times the template's error."
         )
+    if stretch is not None and isinstance(source, _Topocentric):
+        _warn(
+            f"The template ({source.description}) has its wavelengths as observed, so the velocity "
+            "holds up to 30 km/s of the Earth's motion then. Move it to the barycentre first."
+        )
     if stretch is not None and extraction.observation.site is None:
         _warn(
             "With no site, the velocity is corrected from the Earth's centre, and wrong by up to "
@@ -167,11 +177,40 @@ def radial_velocity(
 
 
 def as_template(template: Source | CurveLike, **reading: str) -> Source:
-    """Return a source. A file is read as `reading` says, and needs no brightness."""
-    if not (isinstance(template, str | os.PathLike) and os.path.exists(template)):
-        return as_source(template)
-    samples = read_spectrum(template, **reading)
-    return Star(samples, samples.name)
+    """Return a source. A file is read as `reading` says, and needs no brightness.
+
+    A spectrum as it was observed is moved to the barycentre, if it says when and of what it is.
+    """
+    if isinstance(template, str | os.PathLike) and os.path.exists(template):
+        samples = read_spectrum(template, **reading)
+        source: Source = Star(samples, samples.name)
+    else:
+        source = as_source(template)
+    if (seen := _as_observed(template)) is None:
+        return source
+    if seen.lacks(site=False):
+        return _Topocentric(source, 1.0)
+    return Shifted(source, 1 / doppler_factor(seen.barycentric_velocity()))
+
+
+class _Topocentric(Shifted):
+    """A template that still holds the Earth's motion, of unknown size."""
+
+
+def _as_observed(template: object) -> ObservationInfo | None:
+    """Return what is known of a template's exposure, if its wavelengths are the telescope's."""
+    if isinstance(template, Spectra):
+        return None if "barycentric" in template.steps else template.observation
+    if isinstance(meta := getattr(template, "meta", None), Mapping) and "steps" in meta:
+        return None if "barycentric" in meta["steps"] else ObservationInfo()
+    if not isinstance(template, str | os.PathLike):
+        return None
+    # Whatever is wrong with the file has been said in reading it.
+    with suppress(OSError), warnings.catch_warnings(action="ignore"), fits.open(template) as hdus:
+        if any(hdu.header.get("SPECSYS") == "TOPOCENT" for hdu in hdus):
+            header = hdus[0].header
+            return ObservationInfo.from_header(header if "MOMOSVER" in header else {})
+    return None
 
 
 def _shift(speed: float) -> float:
@@ -226,7 +265,7 @@ def _best_match(matcher: Matcher, name: str, reach: float, widest: float, earth:
             "spectrum is too faint, or the velocity is beyond `search`."
         )
     found = _speed(match.shift + earth)
-    if abs(match.shift + earth) > reach + fwhm + 3 * match.information.sum() ** -0.5:
+    if abs(match.shift + earth) > reach + 3 * match.information.sum() ** -0.5:
         raise MomosError(
             f"The template ({name}) matches at {found:+.0f} km/s, outside the "
             f"{_speed(reach):.0f} km/s searched. If that can be right, widen `search`."

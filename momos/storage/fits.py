@@ -286,7 +286,8 @@ def _check_kind(path: Path, hdus: fits.HDUList, kind: str | None, wanted: str) -
     header = hdus[0].header
     found = header.get("MOMOSFMT")
     if found is None:
-        raise MomosError(f"{path} was not written by momos. Give {wanted}.")
+        what = "is a plain table or merged spectrum" if "MOMOSVER" in header else None
+        raise MomosError(f"{path} {what or 'was not written by momos'}. Give {wanted}.")
     if found not in FORMAT_VERSIONS:
         raise MomosError(f"{path} is a {found} file, from a newer momos. Upgrade momos.")
     if kind is not None and found != kind:

@@ -85,4 +85,10 @@ def test_a_series_is_independent_and_copies_are_warned_of(momos):
     result = momos.run("extract run_1.h5 once.h5 --calibration cal.fits -o twice.fits")
     assert "seems to be a copy" in result.err
     assert "--exposures" in result.err
+    # Among few photons, the doubled ones must not pass for a misfit.
+    for name in ("faint", "copy"):
+        momos(f"{line} --magnitude 14.5 -o {name}.h5")
+    result = momos.run("extract faint.h5 copy.h5 --calibration cal.fits -o faint.fits")
+    assert "do not follow" not in result.err
+    assert np.mean(fits.getdata("faint.fits", "DQ") == 0) > 0.9
     assert "--overwrite" in momos.refuses(f"{line} --exposures 3 -o run.h5")

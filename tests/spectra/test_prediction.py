@@ -84,11 +84,12 @@ def test_a_standard_gives_the_response_and_a_sky_fiber_the_sky(bench):
     assert np.nanmedian(target.predict(star).value[0] / mean[0]) > 1.5
 
 
-def test_a_sky_that_was_not_measured_can_be_given(bench):
-    sky, star = sources.sky(), emitter(1e-16, 30)
+@pytest.mark.parametrize("night", [{}, {"seeing": 2 * u.arcsec, "moon": 0.5}])
+def test_a_sky_that_was_not_measured_can_be_given(bench, night):
+    sky, star = sources.sky(**night), emitter(1e-16, 30)
     mean = bench.rates([UnderSky(star, sky), sky])
     spectra = Spectra(measured(bench, mean, noise=False))
-    found = spectra.predict([star, sky], sky=sky).value
+    found = spectra.predict([star, "sky"], sky=sky).value
     np.testing.assert_allclose(found, mean, rtol=0.02, atol=0.003 * mean.max())
     likelihood = spectra.likelihood(band=[600, 620] * u.nm, sky=sky)
     counts = likelihood.predict(1e-16 * FLUX + 30 * line(likelihood.wavelength))

@@ -8,7 +8,7 @@ import pytest
 from specutils import Spectrum
 from typer.testing import CliRunner
 
-from momos import MomosError, ObservationInfo, Spectra, radial_velocity, sources
+from momos import MomosError, MomosWarning, ObservationInfo, Spectra, radial_velocity, sources
 from momos.cli.app import app
 from momos.events.observation import Site
 from momos.instrument import geometry
@@ -95,6 +95,19 @@ def test_velocities_and_predictions_are_barycentric_when_they_can_be(bench):
     assert abs(earth) > 25
     lit = mean > 0.1 * mean.max()
     assert np.std(100 * spectra.predict(moving(10)).value[lit] / mean[lit]) < 0.002
+
+
+@pytest.mark.filterwarnings("ignore:.*(does not cover the bandpass|gaps, the widest)")
+def test_an_observed_template_loses_the_earths_motion(bench, tmp_path):
+    where = ObservationInfo(ra=70.0, dec=20.0, start=1.7567e9, end=1.7567e9 + 1, site=Site(30, 10))
+    spectra = seen(bench, 100 * bench.rates([moving(10)]), noise=False, observation=where)
+    spectra.write(tmp_path / "orders.fits")
+    spectra.write_merged(tmp_path / "merged.fits")
+    spectra.to_barycentric().write_merged(tmp_path / "moved.fits")
+    for template in sorted(tmp_path.iterdir()):
+        assert abs(radial_velocity(spectra, template).velocity) < 2 * KM_S
+    with pytest.warns(MomosWarning, match="wavelengths as observed"):
+        assert abs(radial_velocity(spectra, spectra.merge()).velocity) > 25 * KM_S
 
 
 @pytest.mark.parametrize(

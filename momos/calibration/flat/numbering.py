@@ -21,6 +21,8 @@ from momos.response.model import CUBIC, CURVE, GAIN, SHAPE_SIZE, SLOPE, TAIL, TA
 #                         gain slope curve cubic width width_slope tail tail_length
 _FIRST_SCATTER = np.array([10.0, 1.0, 0.12, 0.03, 1.0, 0.2, 0.08, 0.25])
 _MOST_NUMBERINGS = 6
+#: Many orders allow many numberings. From each starting point, so many are followed.
+_MOST_TRACED = 6
 
 
 def find_numberings(fitter: Fitter, pixels: np.ndarray, instrument: Instrument) -> list[Trace]:
@@ -54,9 +56,18 @@ def _starting_points(
     for first in np.searchsorted(light, light[-1] * np.array([0.5, 0.7, 0.3])):
         pixel = tracing.typical_pixels(fitter, blocks[first])[0]
         shape, shares = _fit_unaided(fitter, pixel, prior)
-        for shifted in _renumberings(shape, shares, fitter.energy[pixel]):
+        numberings = list(_renumberings(shape, shares, fitter.energy[pixel]))
+        if len(numberings) > 2 * _MOST_TRACED:
+            numberings.sort(key=lambda each: _cost_in(fitter, blocks[first], *each))
+            del numberings[_MOST_TRACED:]
+        for shifted in numberings:
             yield first, *shifted
     yield first, *_as_designed(fitter, pixel, usual, instrument)
+
+
+def _cost_in(fitter: Fitter, block: np.ndarray, shape: np.ndarray, shares: np.ndarray) -> float:
+    light = shares * np.median(fitter.counts[block].sum(axis=1))
+    return float(tracing.trace(fitter, [block], 0, shape, light).cost.sum())
 
 
 def _fit_unaided(fitter: Fitter, pixel: int, prior: Prior) -> tuple[np.ndarray, np.ndarray]:

@@ -13,6 +13,8 @@ from momos.response.model import SHAPE_SIZE, TAIL
 from momos.response.shapes import PeakShape
 
 _PIXELS_A_TASK = 128
+#: A peak this many σ under the first bin in use is not seen.
+_OUT_OF_SIGHT = 2.5
 #           gain slope curve cubic width width_slope tail tail_length
 _LOWER = np.array([0, -3, -3, -5, -9, -4, 0, np.log(0.8)])
 _UPPER = np.array([12, 4, 3, 5, 0, 4, 0.7, np.log(20)])
@@ -153,6 +155,10 @@ class Fitter:
         parameters, expected, deviance, score, information = self.solve(
             pixels, start, prior, iterations
         )
+        # A peak that lies under the threshold can explain a stray photon with any amplitude.
+        peaks = parameters[:, :SHAPE_SIZE], self.energy[pixels]
+        top = model.centers(*peaks) + _OUT_OF_SIGHT * model.sigmas(*peaks)
+        parameters[:, SHAPE_SIZE:-1][top < self.window[pixels, :1]] = 0
         free = parameters[:, SHAPE_SIZE:] != 0
         if self.held is not None:
             free[:, :-1] = ~self.held[pixels]

@@ -17,7 +17,7 @@ from momos.response.model import GAIN, WIDTH
 NEIGHBOR_COVARIANCE = np.diag([0.3, 0.04, 0.06, 0.03, 0.2, 0.2, 0.06, 0.25]) ** 2
 _BLOCKS = 32
 _PIXELS_A_BLOCK = 3
-_GAIN_RANGE = np.log(2.5)
+_GAIN_RANGE, _GAINS_AT_ONCE = np.log(2.5), 48
 #: The shape follows a block's fits only this far, so that one wrong block is outvoted by the next.
 _DRIFT = 0.25
 
@@ -143,8 +143,13 @@ def _scan_gains(
     )[0]
     log_template = np.log(template + 1e-6)
     step = 0.7 * model.sigmas(blurred, energy)[-1] / 1024
-    gains = shape[GAIN] + np.arange(-_GAIN_RANGE, _GAIN_RANGE, np.clip(step, 0.002, 0.02))
-    stretch = np.exp(blurred[GAIN] - gains)[:, np.newaxis]
-    index = np.minimum((stretch * (np.arange(fitter.bins) + 0.5)).astype(np.intp), 2047)
-    likelihood = fitter.counts[pixels] @ (log_template[index] + np.log(stretch)).T
+    gains = shape[GAIN] + np.arange(-_GAIN_RANGE, _GAIN_RANGE, np.clip(step, 0.0005, 0.02))
+    log_stretch, counts = blurred[GAIN] - gains, fitter.counts[pixels]
+    lit = np.flatnonzero(counts.any(axis=0))
+    likelihood = np.outer(counts.sum(axis=1), log_stretch)
+    # A few gains at a time stay in the cache.
+    for first in range(0, len(gains), _GAINS_AT_ONCE):
+        some = slice(first, first + _GAINS_AT_ONCE)
+        index = np.outer(np.exp(log_stretch[some]), lit + 0.5).astype(np.intp)
+        likelihood[:, some] += counts[:, lit] @ log_template.take(index, mode="clip").T
     return gains[np.argmax(likelihood, axis=1)]

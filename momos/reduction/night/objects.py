@@ -173,7 +173,7 @@ def _one_fiber(exposure: Extraction, fiber: int) -> Extraction:
         return value[[fiber]] if isinstance(value, np.ndarray) and value.ndim > 2 else value
 
     kept: dict = {each.name: own(getattr(exposure, each.name)) for each in fields(exposure)}
-    return Extraction(**kept | {"drift": None})
+    return replace(Extraction(**kept), drift=None)
 
 
 def _recipe(
