@@ -30,6 +30,8 @@ _SUSPECT, _SAVED, _LEFT = 12.0, 60.0, 25.0
 _LEFT_SHARE = 0.05
 #: The χ² in the flat at which a pixel is out of place even with no partner found.
 _ASTRAY = 200.0
+#: An order is not seen if its error is this many times its pixel's usual, and its S/N is less.
+_UNSEEN = 5.0
 #: Partners that differ by less χ² are both named.
 _TIE = 4.0
 _MOST_SUSPECTS, _MOST_PARTNERS, _MOST_NAMED = 150, 3, 30
@@ -59,6 +61,9 @@ def find_misplaced(
 
     `rate` is the sorted flat, NaN where it is not to be believed, and `triggers` the same unsorted.
     """
+    # An order under the trigger threshold may come out at any rate, and would swamp the shares.
+    unseen = (error > _UNSEEN * _median(error.T)) & (np.abs(rate) < _UNSEEN * error)
+    rate, error = np.where(unseen, 0 * rate, rate), np.where(unseen, 0, error)
     sound = (np.nansum(rate, axis=0) > 0) & (triggers > 0)
     if sound.sum() <= 2 * _NEIGHBOURS:
         return []

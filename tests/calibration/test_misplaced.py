@@ -31,6 +31,20 @@ def find(bench, cycles=(), *, atlas="hgar", seed=0, scatter=0.03, flat=1.0, dead
     return find_misplaced(rate, np.sqrt(rate + 1), rate.sum(axis=0), lamp, layout)
 
 
+def test_many_orders_and_one_under_the_threshold_raise_no_alarm():
+    rng, place = np.random.default_rng(0), np.linspace(-1, 1, 400)
+    rate = 1.0 * rng.poisson(400 * np.sinc(np.outer(np.linspace(0.4, 0.9, 80), place)) ** 2)
+    error = np.sqrt(rate + 1)
+    triggers = rate.sum(axis=0)
+    error[0] = rng.lognormal(9, 2, 400)
+    rate[0] = rng.normal(0, error[0])
+    arrays = [rate, error, triggers, np.zeros(rate.shape)]
+    assert find_misplaced(*arrays, PixelLayout.equal_chips(400, 1, 0)) == []
+    for each in arrays:
+        each[..., [30, 180]] = each[..., [180, 30]]
+    assert find_misplaced(*arrays, PixelLayout.equal_chips(400, 1, 0)) == [[30, 180]]
+
+
 def test_pairs_far_apart_are_named():
     pairs = [[20 + 13 * each, 300 + 17 * each] for each in range(12)]
     assert find(Bench(512), pairs) == pairs
