@@ -18,6 +18,8 @@ from momos.readers.beam_maps import NO_RESONATOR, BeamMap, read_resids
 from momos.storage.atomic import PathLike
 
 MAP_REMEDY = "Give each pixel's resID with `resids`, or check `instrument`."
+#: A row that is too long for Gen2 is cut into rows of this many pixels.
+FOLD = 512
 
 
 @dataclass(frozen=True)
@@ -92,12 +94,29 @@ def _from_beam_map(path: Path, shape: tuple[int, int]) -> PixelMap:
     if beam_map is None:
         raise MomosError(f"{path} has no usable /beammap/map. {MAP_REMEDY}")
     resids, flagged = (_arrange(values, shape) for values in beam_map)
+    if resids is None:
+        resids, flagged = _unfolded(*beam_map, shape)
     if resids is None or flagged is None:
         raise MomosError(
             f"The beam map in {path} is {_dimensions(beam_map[0].shape)}, but the instrument has "
             f"{shape[1]} pixels and {shape[0]} fiber(s). {MAP_REMEDY}"
         )
     return _checked(resids, flagged != 0, f"the beam map of {path}")
+
+
+def _unfolded(
+    resids: np.ndarray, flags: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray] | tuple[None, None]:
+    """Join the rows of a map whose fibers are too long for Gen2, if the resIDs then run on."""
+    fibers, pixels = shape
+    if resids.shape != (FOLD, fibers * -(-pixels // FOLD)):
+        return None, None
+    resids, flags = (values.T.reshape(fibers, -1) for values in (resids, flags))
+    good = (flags == 0) & (resids != NO_RESONATOR)
+    steps = np.concatenate([np.diff(resids[n, good[n]].astype(float)) for n in range(fibers)])
+    if not np.all((steps > 0) & (steps < FOLD)) or good[:, pixels:].any():
+        return None, None
+    return resids[:, :pixels], flags[:, :pixels]
 
 
 def _from_list(source: PathLike | ArrayLike, shape: tuple[int, int]) -> PixelMap:

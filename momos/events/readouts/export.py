@@ -9,6 +9,7 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from momos.errors import MomosError
+from momos.events.pixels import FOLD
 from momos.events.readouts import gen2, gen3
 from momos.events.readouts import packets as wire
 from momos.events.readouts.packets import FULL_PACKET, TICK
@@ -27,8 +28,6 @@ from momos.readers.beam_maps import (
 from momos.storage.atomic import atomic_outputs, check_output
 
 BEAM_MAP_NAME, RESIDS_NAME = "beam_map.txt", "resids.txt"
-#: The width that a row too long for Gen2's x is folded to.
-FOLD = 512
 #: Photons are sorted by time in memory, about this many bytes of their files at once.
 _PIECE_BYTES = 30_000_000
 _PIECE_SECONDS = 600

@@ -45,10 +45,10 @@ def test_a_table_comes_back_from_raw_files(table, tmp_path, monkeypatch, readout
     miss = (after["wavelength"] - degrees + 180) % 360 - 180
     assert abs(miss).max() < 0.51 * step
     assert back.live_time == 2.5 * u.s
-    resids = folder / "resids.txt" if readout == "gen2" else None
-    pixels = pixel_map(open_exposure(back), WIDE, resids)
-    np.testing.assert_array_equal(pixels.resids, pixel_map(open_exposure(table), WIDE).resids)
-    assert not pixels.flagged.any()
+    for resids in (None, *folder.glob("resids.txt")):
+        pixels = pixel_map(open_exposure(back), WIDE, resids)
+        np.testing.assert_array_equal(pixels.resids, pixel_map(open_exposure(table), WIDE).resids)
+        assert not pixels.flagged.any()
 
 
 @pytest.mark.parametrize("readout", ["gen2", "gen3"])
