@@ -31,8 +31,8 @@ def fill_table(path: Path, pieces: Iterable[Mapping[str, np.ndarray]]) -> None:
             for name in layout.names:
                 rows[name] = piece[name]
             header["NAXIS2"] += len(rows)
-            file.write(rows)
-            data = memoryview(odd_bytes + rows.tobytes())
+            file.write(written := rows.tobytes())
+            data = memoryview(odd_bytes + written)
             whole = len(data) // 4 * 4
             total, odd_bytes = _add_words(total, data[:whole]), bytes(data[whole:])
         total = _add_words(total, odd_bytes.ljust(4, b"\0"))
