@@ -111,7 +111,7 @@ def open_exposure(source: object) -> Exposure:
     if not exposure.rows:
         raise MomosError(
             f"{exposure.name} is empty: its table has no photons. Check that light reached the "
-            "detector, or expose for longer."
+            "detector, or expose for longer. An empty dark has nothing to subtract: leave it out."
         )
     return exposure
 
