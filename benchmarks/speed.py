@@ -312,7 +312,9 @@ def follow(bench: Bench, photons: float) -> None:
     from astropy.io import fits
 
     folder, count = bench.folder / "incoming", max(round(photons / 5e6), 4)
-    bench.reduce(photons, 5)
+    bench.prepare("lamp.h5", "simulate", "lamp", FIVE_FIBERS)
+    bench.flat(photons / 5, "flat.h5", FIVE_FIBERS)
+    bench.prepare("cal.fits", "calibrate", "--flat", "flat.h5", "--lamp", "lamp.h5")
     bench.remove("incoming")
     folder.mkdir()
     options = ["--exptime", 1, "--exposures", count, "--peak-rate", 1650, FIVE_FIBERS]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -99,9 +100,10 @@ def photon_list(
     counted = request.sort(request.fold)
     with ListMaker(request, counted, output) as maker:
         gather(request, counted, [maker])
+        photons = maker.table()
         if output is not None:
-            maker.write(output, overwrite=overwrite)
-        return maker.table()
+            maker.write(output, photons, overwrite=overwrite)
+    return photons
 
 
 def check_size(request: Request, counted: SortedExposure | None = None) -> None:
@@ -157,17 +159,22 @@ class ListMaker:
             filled += len(piece["time"])
         return QTable(columns, meta=self._keywords(), copy=False)
 
-    def write(self, path: PathLike, *, overwrite: bool) -> None:
-        """Write the list with the array's good times. For FITS it is never all in memory."""
+    def write(self, path: PathLike, table: QTable | None = None, *, overwrite: bool) -> None:
+        """Write the list with the array's good times, from its `table` if that has been made.
+
+        Without one, a list for FITS is never all in memory.
+        """
         from astropy.table import QTable
 
         request = self._request
         good = request.frame.from_telescope(self._counted.good_times.intervals)
         if tables.table_format(Path(path)) == "fits":
-            heading = {name: values[:0] for name, values in next(self._pieces()).items()}
-            listed = Timed(QTable(heading, meta=self._keywords()), good, self._pieces())
+            pieces = self._pieces() if table is None else iter([dict(table.columns)])
+            first = next(pieces)
+            heading = {name: values[:0] for name, values in first.items()}
+            listed = Timed(QTable(heading, meta=self._keywords()), good, chain([first], pieces))
         else:
-            listed = Timed(self.table(), good)
+            listed = Timed(self.table() if table is None else table, good)
         tables.write_timed(listed, path, request, {}, overwrite=overwrite)
 
     def _pieces(self) -> Iterator[dict[str, np.ndarray]]:

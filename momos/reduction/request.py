@@ -229,11 +229,8 @@ class RelativeFlat:
         self._own = own = calibration.wavelength.to_value("nm")
         layout = geometry.layout(calibration.instrument)
         slots = np.array([layout.slots(rows[0]) for rows in own])
-        rates, usable = (
-            (calibration.flat_rate, calibration.flat_rate_error),
-            calibration.quality == 0,
-        )
-        self._model = fit_flat(*rates, usable, slots, own if share else None)
+        rate, error = calibration.flat_rate, calibration.flat_rate_error
+        self._model = fit_flat(rate, error, calibration.quality == 0, slots, own if share else None)
 
     def at(self, wavelength: np.ndarray | None = None) -> Estimate:
         """Return it as it was taken, or moved with the spectrum to an exposure's wavelengths."""

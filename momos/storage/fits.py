@@ -285,9 +285,10 @@ def read_plain_table(path: Path) -> "Table | None":
 def _check_kind(path: Path, hdus: fits.HDUList, kind: str | None, wanted: str) -> None:
     header = hdus[0].header
     found = header.get("MOMOSFMT")
+    if found is None and "MOMOSVER" in header:
+        raise MomosError(f"{path} is a plain table or merged spectrum. Give {wanted}.")
     if found is None:
-        what = "is a plain table or merged spectrum" if "MOMOSVER" in header else None
-        raise MomosError(f"{path} {what or 'was not written by momos'}. Give {wanted}.")
+        raise MomosError(f"{path} was not written by momos. Give {wanted}.")
     if found not in FORMAT_VERSIONS:
         raise MomosError(f"{path} is a {found} file, from a newer momos. Upgrade momos.")
     if kind is not None and found != kind:

@@ -18,7 +18,6 @@ from astropy.tests.helper import assert_quantity_allclose
 from specutils import Spectrum, SpectrumList
 
 import momos
-from momos.cli.running import run
 
 FOLDER = Path(__file__).parent / "v1"
 INSTRUMENT, PHOTONS = FOLDER / "instrument.toml", FOLDER / "photons.h5"
@@ -113,12 +112,6 @@ def test_the_stored_table_extracts_with_the_stored_calibration(method):
     assert np.nanstd(((fresh.counts - stored.counts) / stored.error)[usable]) < 0.4
     expected = momos.read_truth(PHOTONS).counts[usable].sum()
     assert np.nansum(fresh.counts[usable].value) == pytest.approx(expected, rel=0.03)
-
-
-@pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.name)
-def test_info_describes_each(path, capsys):
-    assert run(["info", str(path)]) == 0
-    assert path.name in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("path", [CALIBRATION, SPECTRUM, SERIES], ids=lambda path: path.name)

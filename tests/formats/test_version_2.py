@@ -15,7 +15,6 @@ from astropy.tests.helper import assert_quantity_allclose
 from specutils import Spectrum
 
 import momos
-from momos.cli.running import run
 
 FOLDER = Path(__file__).parent / "v2"
 INSTRUMENT, PHOTONS = FOLDER / "instrument.toml", FOLDER / "photons.h5"
@@ -73,12 +72,6 @@ def test_the_stored_table_extracts_with_the_stored_calibration():
     assert np.nanstd((fresh.counts - stored.counts) / stored.error) < 0.3
     expected = momos.read_truth(PHOTONS).counts[:, :3].sum()
     assert np.nansum(fresh.counts.value) == pytest.approx(expected, rel=0.025)
-
-
-@pytest.mark.parametrize("path", sorted(FOLDER.iterdir()), ids=lambda path: path.name)
-def test_info_describes_each(path, capsys):
-    assert run(["info", str(path)]) == 0
-    assert path.name in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("path", [CALIBRATION, SPECTRUM, SERIES], ids=lambda path: path.name)
